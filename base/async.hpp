@@ -1,0 +1,97 @@
+#pragma once
+
+#include <utility>  // Asio 1.81 uses std::exchange without including it.
+
+#include <boost/asio/awaitable.hpp>
+#include <boost/asio/io_context.hpp>
+#include <boost/asio/steady_timer.hpp>
+#include <deque>
+#include <functional>
+#include <memory>
+
+#include "base/time.hpp"
+
+// GCC 12 destroys a braced temporary or a lambda twice when it is built inside a co_await expression, and mishandles
+// co_await in the arms of ?:. Give such values a name first.
+namespace mcpcanary {
+
+namespace asio = boost::asio;
+
+template <class T = void>
+using Task = asio::awaitable<T>;
+
+class Loop : public asio::io_context {
+ public:
+  Loop() : asio::io_context(1) {}
+  /// Destroys every unfinished task. Call it while the objects that those tasks use are still alive.
+  void abandon_tasks() { shutdown(); }
+  /// Runs a task in the background, keeping `owner` alive meanwhile. An exception that escapes it is logged.
+  void spawn(Task<> task, std::shared_ptr<void> owner = nullptr);
+  /// Runs the loop until the task ends, and passes on its exception.
+  void run_until_done(Task<> task);
+};
+
+Task<> sleep_for(Duration duration);
+
+/// Wakes the tasks that wait on it. As with a condition variable, they must check their condition again.
+class Signal {
+ public:
+  explicit Signal(Loop& loop) : timer_(loop, Instant::max()) {}
+  Task<> wait();
+  void notify() { timer_.cancel(); }
+
+ private:
+  asio::steady_timer timer_;
+};
+
+/// Calls a function once, at a time that can be moved. Nothing is called after it is destroyed.
+class Alarm {
+ public:
+  explicit Alarm(Loop& loop) : timer_(loop) {}
+  void set(Instant when, std::function<void()> ring);
+  void set_in(Duration delay, std::function<void()> ring) { set(steady_now() + delay, std::move(ring)); }
+  /// Rings every `period`, starting one period from now.
+  void repeat(Duration period, std::function<void()> ring);
+  void cancel();
+  bool is_set() const { return ring_ != nullptr; }
+
+ private:
+  asio::steady_timer timer_;
+  std::shared_ptr<std::function<void()>> ring_;
+};
+
+/// Clears a flag when a task ends, however it ends.
+class ClearOnExit {
+ public:
+  explicit ClearOnExit(bool& flag) : flag_(flag) {}
+  ClearOnExit(const ClearOnExit&) = delete;
+  ClearOnExit& operator=(const ClearOnExit&) = delete;
+  ~ClearOnExit() { flag_ = false; }
+
+ private:
+  bool& flag_;
+};
+
+/// Lets a bounded number of tasks proceed at once, in order of arrival.
+class Semaphore {
+ public:
+  /// Gives its place back when destroyed.
+  using Permit = std::shared_ptr<void>;
+
+  Semaphore(Loop& loop, std::size_t places)
+      : loop_(loop), state_(std::make_shared<State>(State{places, {}})), places_(places) {}
+  Task<Permit> acquire();
+  std::size_t taken() const { return places_ - state_->free; }
+
+ private:
+  struct State {
+    std::size_t free;
+    std::deque<std::weak_ptr<Signal>> waiting;
+    void release();
+  };
+  Loop& loop_;
+  std::shared_ptr<State> state_;
+  std::size_t places_;
+};
+
+}  // namespace mcpcanary

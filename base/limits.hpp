@@ -1,0 +1,22 @@
+#pragma once
+
+#include <cstddef>
+
+// Bounds on outside input. docs/configuration.md lists them.
+namespace mcpcanary::limits {
+
+inline constexpr std::size_t kibibyte = 1024;
+inline constexpr std::size_t mebibyte = 1024 * kibibyte;
+
+inline constexpr std::size_t reply_bytes = 8 * mebibyte;
+inline constexpr std::size_t issuer_reply_bytes = mebibyte;
+inline constexpr std::size_t token_bytes = 64 * kibibyte;
+inline constexpr std::size_t config_bytes = 32 * mebibyte;
+inline constexpr std::size_t json_values = 500'000;
+inline constexpr std::size_t quoted_bytes = 300;
+inline constexpr std::size_t keys_per_set = 200;
+inline constexpr std::size_t tools = 20'000;
+inline constexpr int nesting = 64;
+inline constexpr int tool_pages = 100;
+
+}  // namespace mcpcanary::limits

@@ -1,0 +1,65 @@
+#pragma once
+
+#include <algorithm>
+#include <cstdint>
+#include <optional>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "base/limits.hpp"
+
+namespace mcpcanary {
+
+std::string lower(std::string_view text);
+std::string_view trim(std::string_view text);
+/// The non-empty pieces between any of the separators.
+std::vector<std::string> split(std::string_view text, std::string_view separators);
+std::string replace_all(std::string_view text, std::string_view from, std::string_view to);
+std::optional<std::int64_t> parse_integer(std::string_view text);
+
+inline bool contains(std::string_view text, std::string_view part) { return text.find(part) != std::string_view::npos; }
+
+template <class Range, class Value>
+bool has(const Range& range, const Value& value) {
+  return std::find(std::begin(range), std::end(range), value) != std::end(range);
+}
+
+template <class Range>
+std::string join(const Range& parts, std::string_view separator) {
+  std::string joined;
+  std::string_view gap;
+  for (const auto& part : parts) {
+    joined.append(gap).append(part);
+    gap = separator;
+  }
+  return joined;
+}
+
+/// "a, b, c and 7 more"
+template <class Range>
+std::string join_some(const Range& parts, std::size_t most = 5) {
+  if (parts.size() <= most) return join(parts, ", ");
+  const std::vector<std::string> first(parts.begin(), std::next(parts.begin(), static_cast<std::ptrdiff_t>(most)));
+  return join(first, ", ") + " and " + std::to_string(parts.size() - most) + " more";
+}
+
+/// "1 key", "2 keys"
+std::string count_of(std::size_t count, std::string_view noun);
+/// "64 KiB", "8 MiB"
+std::string size_in_words(std::size_t bytes);
+
+/// At most `most` bytes of UTF-8, cut between characters and marked with an ellipsis.
+std::string truncate(std::string_view text, std::size_t most);
+/// Outside text as one short line of valid UTF-8, without control characters or direction overrides.
+std::string printable(std::string_view text, std::size_t most = limits::quoted_bytes);
+
+bool is_utf8(std::string_view text);
+/// True for what RFC 9110 calls a token, such as a header name.
+bool is_http_token(std::string_view text);
+bool has_control_characters(std::string_view text);
+
+/// The candidate that takes the fewest edits to reach from `word`.
+std::string nearest(std::string_view word, const std::vector<std::string>& candidates);
+
+}  // namespace mcpcanary

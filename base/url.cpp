@@ -1,0 +1,59 @@
+#include "base/url.hpp"
+
+#include <arpa/inet.h>
+#include <curl/curl.h>
+
+#include "base/handle.hpp"
+#include "base/text.hpp"
+
+namespace mcpcanary {
+namespace {
+
+std::string url_part(CURLU* url, CURLUPart which, unsigned flags = 0) {
+  char* raw = nullptr;
+  curl_url_get(url, which, &raw, flags);
+  const Handle<char, curl_free> text(raw);
+  return text ? text.get() : "";
+}
+
+Result<Url> build_url(const std::string& base, const std::string& reference) {
+  const Handle<CURLU, curl_url_cleanup> parser(curl_url());
+  for (const std::string* text : {&base, &reference}) {
+    if (text == &reference && reference.empty()) continue;
+    if (has_control_characters(*text) || curl_url_set(parser.get(), CURLUPART_URL, text->c_str(), 0) != CURLUE_OK) {
+      return fail("is not a URL such as https://example.com/path");
+    }
+  }
+  curl_url_set(parser.get(), CURLUPART_FRAGMENT, nullptr, 0);
+  Url url;
+  url.scheme = url_part(parser.get(), CURLUPART_SCHEME);
+  if (url.scheme != "http" && url.scheme != "https") return fail("must start with https:// or http://");
+  url.text = reference.empty() ? base.substr(0, base.find('#')) : url_part(parser.get(), CURLUPART_URL);
+  url.host = lower(url_part(parser.get(), CURLUPART_HOST));
+  const std::string port = url_part(parser.get(), CURLUPART_PORT, CURLU_NO_DEFAULT_PORT);
+  url.origin = url.scheme + "://" + url.host + (port.empty() ? "" : ":" + port);
+  url.path = url_part(parser.get(), CURLUPART_PATH);
+  url.has_userinfo =
+      !url_part(parser.get(), CURLUPART_USER).empty() || !url_part(parser.get(), CURLUPART_PASSWORD).empty();
+  return url;
+}
+
+}  // namespace
+
+Result<Url> Url::parse(const std::string& text) { return build_url(text, ""); }
+
+Result<Url> Url::resolve(const std::string& reference) const { return build_url(text, reference); }
+
+bool Url::is_private() const { return scheme == "https" || is_loopback(host); }
+
+bool is_loopback(const std::string& host) {
+  if (host == "localhost" || host.ends_with(".localhost") || host == "[::1]" || host == "::1") return true;
+  in_addr address{};
+  return inet_pton(AF_INET, host.c_str(), &address) == 1 && ntohl(address.s_addr) >> 24U == 127;
+}
+
+std::string without_trailing_slash(std::string_view text) {
+  return std::string(text.substr(0, text.find_last_not_of('/') + 1));
+}
+
+}  // namespace mcpcanary

@@ -1,0 +1,66 @@
+#include "config/parts.hpp"
+
+namespace mcpcanary {
+
+Transport read_transport(Section& section, Transport transport) {
+  section.section("tls", [&](Section& tls) {
+    tls.read_existing_file("ca_file", transport.ca_file);
+    tls.read_existing_file("cert_file", transport.cert_file);
+    tls.read_existing_file("key_file", transport.key_file);
+    if (tls.given("key_file")) tls.require("cert_file");
+  });
+  if (section.read("proxy", transport.proxy)) {
+    const std::string proxy(transport.proxy.read().value_or(Secret()).reveal());
+    const auto scheme_end = proxy.find("://");
+    const std::vector<std::string> schemes = {"http", "https", "socks5", "socks5h"};
+    if (!proxy.empty() && (scheme_end == std::string::npos || !has(schemes, proxy.substr(0, scheme_end)) ||
+                           !Url::parse("http" + proxy.substr(scheme_end)))) {
+      section.reject("proxy", "is not a proxy URL such as http://proxy.example.com:3128");
+    }
+  }
+  section.read("allow_insecure_http", transport.allow_insecure_http);
+  return transport;
+}
+
+void read_cadence(Section& section, Cadence& cadence) {
+  section.read("interval", cadence.interval);
+  section.read("timeout", cadence.timeout);
+  section.read("failure_threshold", cadence.failure_threshold);
+  section.read("success_threshold", cadence.success_threshold);
+}
+
+void read_severities(Section& section, SeverityOverrides& overrides) {
+  section.section("severity", [&](Section& levels) {
+    for (const auto& name : levels.keys()) {
+      Severity level{};
+      if (levels.read(name, level) && levels.expect_one_of(name, name, names_of<Cause>())) {
+        overrides[*from_name<Cause>(name)] = level;
+      }
+    }
+  });
+}
+
+void read_secret_url(Section& section, const std::string& key, const Transport& transport, SecretSource& out) {
+  if (!section.read(key, out)) return;
+  const auto text = out.read();
+  if (!text) return;
+  if (const auto url = Url::parse(std::string(text->reveal()))) {
+    require_private(section, key, *url, transport);
+  } else {
+    section.reject(key, url.error());
+  }
+}
+
+void require_private(Section& section, const std::string& key, const Url& url, const Transport& transport) {
+  if (url.empty() || url.is_private() || transport.allow_insecure_http) return;
+  section.reject(key, "plain http would expose a secret; use https, or set allow_insecure_http: true");
+}
+
+void check_name(Section& section, const std::string& key, const std::string& name) {
+  constexpr std::size_t longest = 200;
+  if (name.size() > longest || has_control_characters(name) || !is_utf8(name)) {
+    section.reject(key, fmt::format("a name must be one line of at most {} bytes", longest));
+  }
+}
+
+}  // namespace mcpcanary

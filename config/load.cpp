@@ -1,0 +1,157 @@
+#include "config/load.hpp"
+
+#include <arpa/inet.h>
+#include <glob.h>
+
+#include "base/handle.hpp"
+#include "config/parts.hpp"
+
+namespace mcpcanary {
+namespace {
+
+std::optional<Listen> parse_listen(const std::string& text) {
+  const auto colon = text.rfind(':');
+  if (colon == std::string::npos) return std::nullopt;
+  std::string address = text.substr(0, colon);
+  if (address.starts_with('[') && address.ends_with(']')) address = address.substr(1, address.size() - 2);
+  if (address == "localhost") address = "127.0.0.1";
+  if (address.empty()) address = "0.0.0.0";
+  in6_addr parsed{};
+  const auto port = parse_integer(text.substr(colon + 1));
+  if (!port || *port < 0 || *port > 65535) return std::nullopt;
+  if (inet_pton(contains(address, ":") ? AF_INET6 : AF_INET, address.c_str(), &parsed) != 1) return std::nullopt;
+  return Listen{address, static_cast<std::uint16_t>(*port)};
+}
+
+void read_listener(Section& root, Settings& settings) {
+  if (std::string text; root.read("listen", text)) {
+    const auto listen = parse_listen(text);
+    if (!listen) root.reject("listen", "expected an IP address and a port, such as 127.0.0.1:9788");
+    settings.listen = listen.value_or(settings.listen);
+  }
+  bool allow_anonymous = false;
+  root.read("allow_anonymous", allow_anonymous);
+  root.read("api_token", settings.api_token);
+  if (!is_loopback(settings.listen.address) && !root.given("api_token") && !allow_anonymous) {
+    root.reject("listen", "an address off loopback needs api_token, or allow_anonymous: true");
+  }
+  root.read("external_url", settings.external_url);
+}
+
+void read_process(Section& root, Settings& settings) {
+  settings.database = root.source().folder / settings.database;
+  root.read("database", settings.database);
+  root.read("retention", settings.retention, 1s);
+  root.read("token_store", settings.token_store);
+  root.read("log_format", settings.log_format);
+  root.read("log_level", settings.log_level);
+  root.read("max_concurrent_probes", settings.max_concurrent_probes);
+  root.section("shard", [&](Section& shard) {
+    shard.require("index");
+    shard.require("count");
+    shard.read("index", settings.shard.index, 0);
+    if (shard.read("count", settings.shard.count) && settings.shard.index >= settings.shard.count) {
+      shard.reject("index", "must be less than count; the first shard is 0");
+    }
+  });
+}
+
+void read_alerting(Section& root, Settings& settings, const Transport& transport) {
+  std::set<std::string> names;
+  root.each_item("receivers", [&](Section& item) {
+    settings.receivers.push_back(read_receiver(item, transport));
+    if (const auto& name = settings.receivers.back().name; !names.insert(name).second) {
+      item.reject("name", fmt::format("duplicate name: another receiver is called '{}'", printable(name)));
+    }
+  });
+  root.each_item("maintenance", [&](Section& item) { settings.maintenance.push_back(read_maintenance_window(item)); });
+  read_severities(root, settings.severity);
+  root.read("reminder_interval", settings.reminder_interval, 0s);
+  read_secret_url(root, "heartbeat_url", transport, settings.heartbeat_url);
+  settings.heartbeat_interval = std::min(settings.heartbeat_interval, settings.defaults.interval);
+  root.read("heartbeat_interval", settings.heartbeat_interval);
+}
+
+void read_targets(Section& root, Settings& settings, const Transport& transport) {
+  TargetReader targets(settings, transport);
+  const std::size_t problems_before = root.source().problems.size();
+  root.each_item("targets", [&](Section& item) { targets.read_item(item); });
+  std::vector<std::string> patterns;
+  root.read("target_files", patterns);
+  for (const auto& pattern : patterns) settings.target_file_patterns.push_back(root.source().folder / pattern);
+  if (root.source().needs_secrets) {
+    for (const auto& file : matching_files(settings.target_file_patterns)) targets.read_file_sd(file, root.source());
+  }
+  if (!targets.saw_any() && patterns.empty() && root.source().problems.size() == problems_before) {
+    root.reject("targets",
+                "at least one target is required, such as: targets: [{url: \"https://mcp.example.com/mcp\"}]");
+  }
+}
+
+void read_root(Section& root, Settings& settings) {
+  read_listener(root, settings);
+  read_process(root, settings);
+  Transport transport;
+  root.read("allow_insecure_http", transport.allow_insecure_http);
+  root.section("defaults", [&](Section& defaults) {
+    read_cadence(defaults, settings.defaults);
+    transport = read_transport(defaults, transport);
+  });
+  root.section("credentials", [&](Section& credentials) {
+    for (const auto& name : credentials.keys()) {
+      auto credential = std::make_shared<CredentialSettings>();
+      credentials.section(name, [&](Section& entry) { *credential = read_credential(entry, name, transport); });
+      settings.credentials[name] = credential;
+    }
+  });
+  read_targets(root, settings, transport);
+  Transport receiver_transport;
+  receiver_transport.proxy = transport.proxy;
+  receiver_transport.allow_insecure_http = transport.allow_insecure_http;
+  read_alerting(root, settings, receiver_transport);
+  // As in Compose files, x- keys are a place for anchors.
+  for (const auto& key : root.keys()) {
+    if (key.starts_with("x-")) root.ignore(key);
+  }
+}
+
+}  // namespace
+
+std::optional<std::string> process_environment(const std::string& name) {
+  const char* value = std::getenv(name.c_str());
+  return value == nullptr ? std::nullopt : std::optional<std::string>(value);
+}
+
+Result<Settings, Problems> parse_settings(const std::string& text, const Path& file, const LoadOptions& options) {
+  Problems problems;
+  Settings settings;
+  Source source{file.string(), file.parent_path(), options.environment, options.needs_secrets, problems};
+  if (const auto root = parse_document(text, source.file, problems)) {
+    Section::visit(source, *root, "", std::max(root->line, 1), [&](Section& section) { read_root(section, settings); });
+  }
+  if (problems.empty()) return settings;
+  std::sort(problems.begin(), problems.end());
+  problems.erase(std::unique(problems.begin(), problems.end()), problems.end());
+  return tl::unexpected(problems);
+}
+
+Result<Settings, Problems> load_settings(const Path& file, const LoadOptions& options) {
+  const auto text = read_file(file, limits::config_bytes);
+  if (!text) return tl::unexpected(Problems{{file.string(), 0, text.error()}});
+  return parse_settings(*text, file, options);
+}
+
+std::vector<Path> matching_files(const std::vector<Path>& patterns) {
+  std::set<Path> files;
+  for (const auto& pattern : patterns) {
+    glob_t found{};
+    const Handle<glob_t, globfree> owner(&found);
+    // A name without wildcards is returned even if it is missing, so that a typing error gets reported.
+    if (glob(pattern.c_str(), GLOB_NOMAGIC, nullptr, &found) == 0) {
+      files.insert(found.gl_pathv, found.gl_pathv + found.gl_pathc);
+    }
+  }
+  return {files.begin(), files.end()};
+}
+
+}  // namespace mcpcanary

@@ -1,0 +1,25 @@
+#pragma once
+
+#include <functional>
+
+#include "config/document.hpp"
+#include "config/settings.hpp"
+
+namespace mcpcanary {
+
+std::optional<std::string> process_environment(const std::string& name);
+
+struct LoadOptions {
+  std::function<std::optional<std::string>(const std::string&)> environment = process_environment;
+  /// False for commands that only open the database: a missing secret is then no error.
+  bool needs_secrets = true;
+};
+
+/// Gives the settings, or every problem in order of file and line. `file` anchors relative paths.
+Result<Settings, Problems> parse_settings(const std::string& text, const Path& file, const LoadOptions& options = {});
+Result<Settings, Problems> load_settings(const Path& file, const LoadOptions& options = {});
+
+/// The files that `target_files` names right now.
+std::vector<Path> matching_files(const std::vector<Path>& patterns);
+
+}  // namespace mcpcanary

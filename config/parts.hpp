@@ -1,0 +1,41 @@
+#pragma once
+
+#include "config/section.hpp"
+
+// Readers for the parts of a configuration file.
+namespace mcpcanary {
+
+/// Reads `tls`, `proxy` and `allow_insecure_http` over the given defaults.
+Transport read_transport(Section& section, Transport transport);
+void read_cadence(Section& section, Cadence& cadence);
+void read_severities(Section& section, SeverityOverrides& overrides);
+/// Reads a URL that is itself a secret.
+void read_secret_url(Section& section, const std::string& key, const Transport& transport, SecretSource& out);
+/// Rejects `key` if a secret sent to `url` would cross the network unencrypted.
+void require_private(Section& section, const std::string& key, const Url& url, const Transport& transport);
+void check_name(Section& section, const std::string& key, const std::string& name);
+
+CredentialSettings read_credential(Section& section, const std::string& name, const Transport& defaults);
+ReceiverSettings read_receiver(Section& section, const Transport& defaults);
+MaintenanceWindow read_maintenance_window(Section& section);
+
+/// Collects the targets of the main file and of `target_files`, and keeps those of this shard.
+class TargetReader {
+ public:
+  TargetReader(Settings& settings, const Transport& defaults);
+  void read_item(Section& section);
+  /// Reads a Prometheus file_sd file.
+  void read_file_sd(const Path& path, const Source& main);
+  bool saw_any() const { return !names_.empty(); }
+
+ private:
+  TargetSettings blank() const;
+  void read_sd_group(Section& group);
+  void add(Section& section, const std::string& url_key, TargetSettings target);
+
+  Settings& settings_;
+  std::shared_ptr<const Transport> defaults_;
+  std::set<std::string> names_;
+};
+
+}  // namespace mcpcanary

@@ -1,0 +1,225 @@
+#include "config/section.hpp"
+
+namespace mcpcanary {
+
+void Section::visit(Source& source, const Node& node, const std::string& path, int line,
+                    const std::function<void(Section&)>& read) {
+  Section section(source, node, path, line);
+  if (node.kind != Node::Kind::map && node.kind != Node::Kind::null) {
+    section.reject("", "expected a mapping of keys to values");
+    return;
+  }
+  read(section);
+  for (const auto& entry : node.entries) {
+    if (section.known_.contains(entry.key)) continue;
+    const std::vector<std::string> valid(section.known_.begin(), section.known_.end());
+    section.reject(entry.key, fmt::format("unknown key; did you mean '{}'?", nearest(entry.key, valid)));
+  }
+}
+
+const Node::Entry* Section::find(const std::string& key) const {
+  for (const auto& entry : node_.entries) {
+    if (entry.key == key) return &entry;
+  }
+  return nullptr;
+}
+
+const Node* Section::take(const std::string& key) {
+  known_.insert(key);
+  const auto* entry = find(key);
+  return entry == nullptr ? nullptr : entry->value.get();
+}
+
+std::string Section::path_to(const std::string& key) const {
+  return path_ + (path_.empty() || key.empty() ? "" : ".") + printable(key, 80);
+}
+
+bool Section::reject(const std::string& key, const std::string& why) {
+  const auto* entry = find(key);
+  if (entry == nullptr) entry = find(key + "_file");
+  const std::string where = path_to(key);
+  source_.problems.push_back(
+      {source_.file, entry == nullptr ? line_ : entry->line, where + (where.empty() ? "" : ": ") + why});
+  return false;
+}
+
+std::vector<std::string> Section::keys() const {
+  std::vector<std::string> names;
+  for (const auto& entry : node_.entries) names.push_back(entry.key);
+  return names;
+}
+
+bool Section::given(const std::string& key) const { return find(key) != nullptr || find(key + "_file") != nullptr; }
+
+void Section::require(const std::string& key) {
+  if (!given(key)) reject(key, "is required");
+}
+
+void Section::accept_remaining_keys() {
+  for (const auto& entry : node_.entries) known_.insert(entry.key);
+}
+
+bool Section::expect_one_of(const std::string& key, const std::string& value, const std::vector<std::string>& allowed) {
+  if (has(allowed, value)) return true;
+  const std::string hint =
+      allowed.size() > 12 ? "did you mean '" + nearest(value, allowed) + "'?" : "use one of " + join(allowed, ", ");
+  return reject(key, fmt::format("'{}' is not valid here; {}", printable(value, 80), hint));
+}
+
+bool Section::expand(const std::string& key, const Node& node, std::string& out) {
+  if (node.kind == Node::Kind::null) return reject(key, "has no value");
+  if (node.kind != Node::Kind::scalar) return reject(key, "expected a single value, not a list or mapping");
+  std::string expanded;
+  std::string_view rest = node.text;
+  for (auto start = rest.find("${"); start != std::string_view::npos; start = rest.find("${")) {
+    expanded += rest.substr(0, start);
+    if (start > 0 && rest[start - 1] == '$') {
+      expanded += '{';
+      rest.remove_prefix(start + 2);
+      continue;
+    }
+    const auto end =
+        rest.find_first_not_of("ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789_", start + 2);
+    if (end == std::string_view::npos || rest[end] != '}') {
+      return reject(key, "expected ${NAME}; write $${ for a literal ${");
+    }
+    const std::string name(rest.substr(start + 2, end - start - 2));
+    const auto value = source_.environment(name);
+    if (!value || value->empty()) {
+      if (!source_.needs_secrets && key != "database") return false;
+      return reject(key, fmt::format("the environment variable {} is {}", name, value ? "empty" : "not set"));
+    }
+    expanded += *value;
+    rest.remove_prefix(end + 1);
+  }
+  out = expanded.append(rest);
+  return true;
+}
+
+template <class T>
+bool Section::read_parsed(const std::string& key, T& out, const std::function<Result<T>(const std::string&)>& parse) {
+  std::string text;
+  if (!read(key, text)) return false;
+  auto value = parse(text);
+  if (!value) return reject(key, value.error());
+  out = std::move(*value);
+  return true;
+}
+
+bool Section::read(const std::string& key, std::string& out) {
+  const Node* node = take(key);
+  std::string text;
+  if (node == nullptr || !expand(key, *node, text)) return false;
+  if (text.empty()) return reject(key, "is empty");
+  out = std::move(text);
+  return true;
+}
+
+bool Section::read(const std::string& key, bool& out) {
+  return read_parsed<bool>(key, out, [](const std::string& text) -> Result<bool> {
+    const std::string word = lower(text);
+    if (word == "true" || word == "yes" || word == "on") return true;
+    if (word == "false" || word == "no" || word == "off") return false;
+    return fail("'{}' is neither true nor false", printable(text));
+  });
+}
+
+bool Section::read(const std::string& key, int& out, int least) {
+  constexpr int most = 1'000'000'000;
+  return read_parsed<int>(key, out, [&](const std::string& text) -> Result<int> {
+    const auto number = parse_integer(text);
+    if (number && *number >= least && *number <= most) return static_cast<int>(*number);
+    return fail("'{}' is not a whole number from {} to {}", printable(text), least, most);
+  });
+}
+
+bool Section::read(const std::string& key, Duration& out, Duration least) {
+  return read_parsed<Duration>(key, out, [&](const std::string& text) -> Result<Duration> {
+    auto duration = parse_duration(text);
+    if (duration && *duration < least) return fail("must be at least {}", in_words(least));
+    return duration;
+  });
+}
+
+bool Section::read(const std::string& key, Time& out) { return read_parsed<Time>(key, out, parse_time); }
+
+bool Section::read(const std::string& key, Url& out) {
+  return read_parsed<Url>(key, out, [](const std::string& text) -> Result<Url> {
+    auto url = Url::parse(text);
+    if (url && url->has_userinfo) return fail("must not hold a user name or password; use a credential or a header");
+    return url;
+  });
+}
+
+bool Section::read(const std::string& key, Path& out) {
+  return read_parsed<Path>(key, out,
+                           [&](const std::string& text) { return (source_.folder / text).lexically_normal(); });
+}
+
+bool Section::read_existing_file(const std::string& key, Path& out) {
+  if (!read(key, out)) return false;
+  if (!source_.needs_secrets) return true;
+  const auto content = read_file(out, limits::config_bytes);
+  return content || reject(key, content.error());
+}
+
+bool Section::read(const std::string& key, SecretSource& out) {
+  const std::string file_key = key + "_file";
+  std::string literal;
+  SecretSource secret;
+  read(key, literal);
+  read(file_key, secret.file);
+  if (find(key) != nullptr && find(file_key) != nullptr) return reject(key, "give this or " + file_key + ", not both");
+  secret.literal = Secret(trim(literal));
+  if (!secret.is_set()) return false;
+  if (const auto value = secret.read(); !value && source_.needs_secrets) return reject(file_key, value.error());
+  out = secret;
+  return true;
+}
+
+bool Section::read(const std::string& key, std::vector<std::string>& out) {
+  const Node* node = take(key);
+  if (node == nullptr) return false;
+  std::vector<std::string> items;
+  if (node->kind == Node::Kind::map) return reject(key, "expected a list");
+  if (node->kind == Node::Kind::scalar && !expand(key, *node, items.emplace_back())) return false;
+  for (const auto& item : node->entries) {
+    if (!expand(key, *item.value, items.emplace_back())) return false;
+  }
+  out = std::move(items);
+  return true;
+}
+
+bool Section::read(const std::string& key, Labels& out) {
+  section(key, [&](Section& labels) {
+    for (const auto& name : labels.keys()) labels.read(name, out[name]);
+  });
+  return given(key);
+}
+
+bool Section::read_json(const std::string& key, std::string& out) {
+  const Node* node = take(key);
+  if (node == nullptr || node->kind == Node::Kind::null) return false;
+  if (node->kind != Node::Kind::map) return reject(key, "expected a mapping of keys to values");
+  out = to_json_text(*node);
+  return true;
+}
+
+void Section::section(const std::string& key, const std::function<void(Section&)>& read) {
+  if (const Node* node = take(key)) visit(source_, *node, path_to(key), find(key)->line, read);
+}
+
+void Section::each_item(const std::string& key, const std::function<void(Section&)>& read) {
+  const Node* node = take(key);
+  if (node == nullptr || node->kind == Node::Kind::null) return;
+  if (node->kind != Node::Kind::list) {
+    reject(key, "expected a list; start each item with a dash");
+    return;
+  }
+  for (std::size_t i = 0; i < node->entries.size(); ++i) {
+    const auto& item = node->entries[i];
+    visit(source_, *item.value, fmt::format("{}[{}]", path_to(key), i), item.line, read);
+  }
+}
+
+}  // namespace mcpcanary

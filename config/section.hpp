@@ -1,0 +1,96 @@
+#pragma once
+
+#include <functional>
+#include <set>
+
+#include "base/text.hpp"
+#include "config/document.hpp"
+#include "config/settings.hpp"
+
+namespace mcpcanary {
+
+/// What every section of one file shares.
+struct Source {
+  std::string file;
+  Path folder;
+  std::function<std::optional<std::string>(const std::string&)> environment;
+  /// False for commands that only open the database, and so run without the daemon's secrets.
+  bool needs_secrets = true;
+  Problems& problems;
+};
+
+/// Reads one mapping into typed values. A bad value is recorded and reading goes on, so that all errors show at once.
+/// Each `read` leaves its output alone and returns false when the key is absent or wrong.
+class Section {
+ public:
+  /// Runs `read` on the mapping, then reports the keys that it did not ask for.
+  static void visit(Source& source, const Node& node, const std::string& path, int line,
+                    const std::function<void(Section&)>& read);
+
+  bool read(const std::string& key, std::string& out);
+  bool read(const std::string& key, bool& out);
+  bool read(const std::string& key, int& out, int least = 1);
+  bool read(const std::string& key, Duration& out, Duration least = 10ms);
+  bool read(const std::string& key, Time& out);
+  bool read(const std::string& key, Url& out);
+  /// Relative to the configuration file.
+  bool read(const std::string& key, Path& out);
+  /// Takes `key` or `key_file`.
+  bool read(const std::string& key, SecretSource& out);
+  /// A list, or one value.
+  bool read(const std::string& key, std::vector<std::string>& out);
+  bool read(const std::string& key, Labels& out);
+
+  template <NamedEnum Enum>
+  bool read(const std::string& key, Enum& out) {
+    std::string name;
+    if (!read(key, name) || !expect_one_of(key, name, names_of<Enum>())) return false;
+    out = *from_name<Enum>(name);
+    return true;
+  }
+
+  template <class T>
+  bool read(const std::string& key, std::optional<T>& out) {
+    T value{};
+    if (!read(key, value)) return false;
+    out = value;
+    return true;
+  }
+
+  bool read_existing_file(const std::string& key, Path& out);
+  /// A mapping as JSON text.
+  bool read_json(const std::string& key, std::string& out);
+  void section(const std::string& key, const std::function<void(Section&)>& read);
+  void each_item(const std::string& key, const std::function<void(Section&)>& read);
+
+  std::vector<std::string> keys() const;
+  bool given(const std::string& key) const;
+  /// Also satisfied by `key_file`.
+  void require(const std::string& key);
+  bool expect_one_of(const std::string& key, const std::string& value, const std::vector<std::string>& allowed);
+  /// Records a problem at the key's line, or at the section's own. Returns false.
+  bool reject(const std::string& key, const std::string& why);
+  /// For when an earlier error leaves it unclear which keys are valid.
+  void accept_remaining_keys();
+  void ignore(const std::string& key) { known_.insert(key); }
+  Source& source() const { return source_; }
+
+ private:
+  Section(Source& source, const Node& node, std::string path, int line)
+      : source_(source), node_(node), path_(std::move(path)), line_(line) {}
+
+  const Node::Entry* find(const std::string& key) const;
+  const Node* take(const std::string& key);
+  std::string path_to(const std::string& key) const;
+  bool expand(const std::string& key, const Node& node, std::string& out);
+  template <class T>
+  bool read_parsed(const std::string& key, T& out, const std::function<Result<T>(const std::string&)>& parse);
+
+  Source& source_;
+  const Node& node_;
+  std::string path_;
+  int line_;
+  std::set<std::string> known_;
+};
+
+}  // namespace mcpcanary

@@ -1,0 +1,207 @@
+#pragma once
+
+#include <bitset>
+#include <map>
+#include <memory>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "base/encoding.hpp"
+#include "base/time.hpp"
+#include "base/url.hpp"
+#include "config/cause.hpp"
+#include "config/secret_source.hpp"
+
+// Validated settings. docs/configuration.md describes each key.
+namespace mcpcanary {
+
+using Labels = std::map<std::string, std::string>;
+using SeverityOverrides = std::map<Cause, Severity>;
+
+struct Transport {
+  Path ca_file;
+  Path cert_file;
+  Path key_file;
+  SecretSource proxy;
+  bool allow_insecure_http = false;
+};
+
+struct Cadence {
+  Duration interval = 60s;
+  Duration timeout = 10s;
+  int failure_threshold = 2;
+  int success_threshold = 2;
+};
+
+BOOST_DEFINE_ENUM_CLASS(CredentialType, client_credentials, refresh_token, bearer, api_key)
+BOOST_DEFINE_ENUM_CLASS(AuthMethod, client_secret_basic, client_secret_post, private_key_jwt, tls_client_auth, none)
+BOOST_DEFINE_ENUM_CLASS(Validation, jwt_only, introspection_only, jwt_and_introspection, jwt_or_introspection)
+
+inline const std::vector<std::string> asymmetric_algorithms = {"RS256", "RS384", "RS512", "PS256", "PS384",  "PS512",
+                                                               "ES256", "ES384", "ES512", "EdDSA", "Ed25519"};
+
+/// How a `private_key_jwt` client signs its assertion.
+struct AssertionSettings {
+  SecretSource private_key;
+  std::string key_id;
+  std::string algorithm;
+  std::string audience;
+  Path certificate_file;
+};
+
+struct CredentialSettings {
+  std::string name;
+  CredentialType type = CredentialType::client_credentials;
+  Transport transport;
+
+  Url issuer;
+  Url token_url;
+  Url jwks_url;
+  Url introspection_url;
+  Url revocation_url;
+
+  std::string client_id;
+  SecretSource client_secret;
+  /// Unset: Basic, unless the issuer's metadata offers only post.
+  std::optional<AuthMethod> auth_method;
+  AssertionSettings assertion;
+  std::vector<std::string> scopes;
+  std::string resource = "auto";
+  std::string audience;
+  Fields endpoint_params;
+  /// The refresh token, bearer token or API key, according to `type`.
+  SecretSource token;
+  std::string header;
+
+  Validation validation = Validation::jwt_only;
+  std::vector<std::string> algorithms = asymmetric_algorithms;
+  Duration leeway = 60s;
+
+  Duration jwks_interval = 10s;
+  std::optional<Duration> mint_interval;
+  std::optional<Duration> grace_period;
+  /// Assumed for a token that does not state its lifetime.
+  Duration token_lifetime = 1h;
+  Duration max_key_age = 365 * one_day;
+  Duration min_prepublish = 10min;
+  std::optional<int> max_mints_per_day;
+  std::optional<Time> secret_expires_at;
+  bool check_token_endpoint = false;
+  bool managed = false;
+
+  bool mints() const { return type == CredentialType::client_credentials || type == CredentialType::refresh_token; }
+  /// The RFC 8707 resource to ask for on behalf of a target; empty for none.
+  std::string resource_for(const Url& target) const;
+};
+
+struct ToolCall {
+  std::string tool;
+  /// A JSON object.
+  std::string arguments = "{}";
+  std::string expect_text;
+};
+
+/// Oldest first.
+inline const std::vector<std::string> protocol_revisions = {"2024-11-05", "2025-03-26", "2025-06-18", "2025-11-25",
+                                                            "2026-07-28"};
+
+struct TargetSettings {
+  std::string name;
+  Url url;
+  /// Empty for an open server.
+  std::string credential;
+  Labels labels;
+  Cadence cadence;
+  std::shared_ptr<const Transport> transport = std::make_shared<Transport>();
+  std::vector<std::pair<std::string, SecretSource>> headers;
+  /// Empty: detect it.
+  std::string protocol;
+  bool keep_alive = false;
+
+  std::vector<std::string> expect_tools;
+  std::optional<ToolCall> call;
+  std::optional<Duration> max_latency;
+  bool expect_auth = false;
+  bool tools_changed = true;
+  Duration certificate_warning = 14 * one_day;
+  std::optional<Duration> audit_interval;
+  SeverityOverrides severity;
+};
+
+BOOST_DEFINE_ENUM_CLASS(ReceiverType, slack, webhook, alertmanager, pagerduty, teams, discord, ntfy)
+
+struct ReceiverSettings {
+  std::string name;
+  ReceiverType type = ReceiverType::webhook;
+  SecretSource url;
+  /// A webhook's signing secret, or PagerDuty's routing key.
+  SecretSource secret;
+  /// Sent as a bearer token.
+  SecretSource token;
+  std::string topic;
+  Transport transport;
+  Severity min_severity = Severity::info;
+  Labels labels;
+};
+
+/// Which incidents a silence or a maintenance window covers. Empty parts cover everything.
+struct Matcher {
+  std::vector<std::string> targets;
+  std::vector<Cause> causes;
+  std::string issuer;
+  Labels labels;
+};
+
+struct MaintenanceWindow {
+  /// Sunday is bit 0.
+  std::bitset<7> days;
+  /// After midnight, UTC.
+  Duration start{};
+  Duration duration{};
+  Matcher matcher;
+};
+
+BOOST_DEFINE_ENUM_CLASS(TokenStore, file, none)
+BOOST_DEFINE_ENUM_CLASS(LogFormat, text, json)
+BOOST_DEFINE_ENUM_CLASS(LogLevel, debug, info, warning, error)
+
+struct Listen {
+  std::string address = "127.0.0.1";
+  std::uint16_t port = 9788;
+  bool operator==(const Listen&) const = default;
+};
+
+struct Shard {
+  int index = 0;
+  int count = 1;
+};
+
+struct Settings {
+  Listen listen;
+  SecretSource api_token;
+  Url external_url;
+  Path database = "mcpcanary.db";
+  Duration retention = 90 * one_day;
+  TokenStore token_store = TokenStore::file;
+  LogFormat log_format = LogFormat::text;
+  LogLevel log_level = LogLevel::info;
+  Cadence defaults;
+  int max_concurrent_probes = 2000;
+  Shard shard;
+
+  std::map<std::string, std::shared_ptr<const CredentialSettings>> credentials;
+  /// Only those of this shard.
+  std::vector<std::shared_ptr<const TargetSettings>> targets;
+  std::vector<Path> target_file_patterns;
+
+  std::vector<ReceiverSettings> receivers;
+  SeverityOverrides severity;
+  /// Zero: no reminders.
+  Duration reminder_interval = 1h;
+  std::vector<MaintenanceWindow> maintenance;
+  SecretSource heartbeat_url;
+  Duration heartbeat_interval = 60s;
+};
+
+}  // namespace mcpcanary
