@@ -1,0 +1,45 @@
+#include "probes/diagnosis/evidence.hpp"
+
+#include <algorithm>
+#include <functional>
+
+namespace mcpcanary {
+namespace {
+
+template <class TrialPointer, class Self>
+std::vector<TrialPointer> trials_of(Self& evidence) {
+  std::vector<TrialPointer> all;
+  if (evidence.fresh) all.push_back(&*evidence.fresh);
+  all.push_back(&evidence.current);
+  for (auto& witness : evidence.witnesses) all.push_back(&witness);
+  return all;
+}
+
+}  // namespace
+
+bool Trial::always(bool (Answer::*test)() const) const {
+  return std::all_of(answers.begin(), answers.end(), std::mem_fn(test));
+}
+
+bool Trial::ever(bool (Answer::*test)() const) const {
+  return std::any_of(answers.begin(), answers.end(), std::mem_fn(test));
+}
+
+bool Trial::wavered() const {
+  return std::any_of(answers.begin(), answers.end(), [&](const Answer& refusal) {
+    return refusal.refused() && std::any_of(answers.begin(), answers.end(), [&](const Answer& other) {
+             return other.accepted() || (other.refused() && other.step > refusal.step);
+           });
+  });
+}
+
+const Answer& Trial::complaint() const {
+  const auto refusal = std::find_if(answers.begin(), answers.end(), std::mem_fn(&Answer::refused));
+  return refusal == answers.end() ? first() : *refusal;
+}
+
+std::vector<const Trial*> Evidence::trials() const { return trials_of<const Trial*>(*this); }
+
+std::vector<Trial*> Evidence::trials() { return trials_of<Trial*>(*this); }
+
+}  // namespace mcpcanary

@@ -1,0 +1,50 @@
+#include "probes/diagnosis/target_history.hpp"
+
+#include "probes/diagnosis/streak.hpp"
+
+namespace mcpcanary {
+
+TargetHistory::Action TargetHistory::record(const Verdict& verdict, bool scheduled, const Cadence& cadence,
+                                            std::optional<Cause> open_cause) {
+  const auto count = [](int& counter) { counter = std::min(counter + 1, Streak::longest); };
+  strays_ <<= 1U;
+  strays_[0] = verdict.stray;
+
+  if (const auto& ruling = verdict.own ? verdict.own : verdict.shared) {
+    if (std::exchange(last_cause_, ruling->cause) != ruling->cause) repeats_ = 0;
+    successes_ = 0;
+    if (scheduled) {
+      count(failures_);
+      count(repeats_);
+    }
+    // After a recent stray, one round in which every try was refused may be bad luck; the next round tells.
+    const bool in_doubt = verdict.own && strays_.any() && ruling->cause != Cause::intermittent_rejection;
+    // An open incident changes its cause only for one that persists, since each change is announced.
+    const int run = open_cause || in_doubt ? repeats_ : failures_;
+    return (ruling->confirmed && !in_doubt) || run >= cadence.failure_threshold ? Action::report : Action::wait;
+  }
+
+  forget_failures();
+  // Without a usable token, a refusal shows that the server is alive and nothing more.
+  if (verdict.state == TargetState::unknown && open_cause && *open_cause < Cause::dns_failure) return Action::wait;
+  count(successes_);
+  const bool intermittent = open_cause == Cause::intermittent_rejection;
+  // Good probes are part of that fault, so it ends only after a quiet spell much longer than those within it.
+  const int needed = std::max(cadence.success_threshold, intermittent ? 3 * (longest_quiet_spell() + 1) : 0);
+  if (successes_ < needed) return Action::wait;
+  if (intermittent) strays_.reset();
+  return Action::resolve;
+}
+
+int TargetHistory::longest_quiet_spell() const {
+  int longest = 0;
+  std::optional<int> previous;
+  for (int probe = 0; probe < static_cast<int>(strays_.size()); ++probe) {
+    if (!strays_[probe]) continue;
+    if (previous) longest = std::max(longest, probe - *previous - 1);
+    previous = probe;
+  }
+  return longest;
+}
+
+}  // namespace mcpcanary

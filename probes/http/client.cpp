@@ -1,0 +1,93 @@
+#include "probes/http/client.hpp"
+
+#include <boost/asio/posix/stream_descriptor.hpp>
+
+#include "probes/http/transfer.hpp"
+
+namespace mcpcanary::http {
+
+/// Watches a descriptor that libcurl owns.
+struct Client::Socket {
+  Socket(Loop& loop, curl_socket_t number) : descriptor(loop, number) {}
+  Socket(const Socket&) = delete;
+  Socket& operator=(const Socket&) = delete;
+  ~Socket() { descriptor.release(); }
+
+  asio::posix::stream_descriptor descriptor;
+  /// Both are sets of CURL_POLL_IN and CURL_POLL_OUT.
+  int wanted = 0;
+  int watched = 0;
+};
+
+Client::Client(Loop& loop) : loop_(loop), timeout_(loop) {
+  static const CURLcode initialized = curl_global_init(CURL_GLOBAL_DEFAULT);
+  multi_.reset(curl_multi_init());
+  if (initialized != CURLE_OK || !multi_) throw std::runtime_error("libcurl failed to start");
+  curl_multi_setopt(multi_.get(), CURLMOPT_SOCKETFUNCTION, on_socket);
+  curl_multi_setopt(multi_.get(), CURLMOPT_SOCKETDATA, this);
+  curl_multi_setopt(multi_.get(), CURLMOPT_TIMERFUNCTION, on_timer);
+  curl_multi_setopt(multi_.get(), CURLMOPT_TIMERDATA, this);
+}
+
+Client::~Client() = default;
+
+int Client::on_socket(CURL* /*easy*/, curl_socket_t number, int what, void* self, void* /*socket_data*/) {
+  auto& client = *static_cast<Client*>(self);
+  if (what == CURL_POLL_REMOVE) {
+    client.sockets_.erase(number);
+    return 0;
+  }
+  auto& socket = client.sockets_[number];
+  if (!socket) socket = std::make_shared<Socket>(client.loop_, number);
+  socket->wanted = what;
+  client.watch(socket, CURL_POLL_IN);
+  client.watch(socket, CURL_POLL_OUT);
+  return 0;
+}
+
+int Client::on_timer(CURLM* /*multi*/, long milliseconds, void* self) {
+  auto& client = *static_cast<Client*>(self);
+  if (milliseconds < 0) {
+    client.timeout_.cancel();
+  } else {
+    client.timeout_.set_in(Duration(milliseconds), [&client] {
+      client.drive(CURL_SOCKET_TIMEOUT, 0);
+      // libcurl rounds its delays down, and after an early call it does not ask again.
+      long next = -1;
+      if (!client.timeout_.is_set()) curl_multi_timeout(client.multi_.get(), &next);
+      if (next >= 0) on_timer(nullptr, next, &client);
+    });
+  }
+  return 0;
+}
+
+void Client::watch(const std::shared_ptr<Socket>& socket, int direction) {
+  if ((socket->wanted & direction) == 0 || (socket->watched & direction) != 0) return;
+  socket->watched |= direction;
+  const bool reading = direction == CURL_POLL_IN;
+  using Descriptor = asio::posix::stream_descriptor;
+  socket->descriptor.async_wait(reading ? Descriptor::wait_read : Descriptor::wait_write,
+                                [this, weak = std::weak_ptr(socket), direction](boost::system::error_code /*error*/) {
+                                  curl_socket_t number = CURL_SOCKET_BAD;
+                                  // No reference is held across the call, in which libcurl may close the descriptor.
+                                  if (const auto ready = weak.lock()) {
+                                    ready->watched &= ~direction;
+                                    if ((ready->wanted & direction) != 0) number = ready->descriptor.native_handle();
+                                  }
+                                  if (number != CURL_SOCKET_BAD) drive(number, direction);
+                                  if (const auto open = weak.lock()) watch(open, direction);
+                                });
+}
+
+void Client::drive(curl_socket_t number, int events) {
+  static_assert(CURL_CSELECT_IN == CURL_POLL_IN && CURL_CSELECT_OUT == CURL_POLL_OUT);
+  int count = 0;
+  curl_multi_socket_action(multi_.get(), number, events, &count);
+  while (const CURLMsg* message = curl_multi_info_read(multi_.get(), &count)) {
+    Transfer* transfer = nullptr;
+    curl_easy_getinfo(message->easy_handle, CURLINFO_PRIVATE, &transfer);
+    transfer->finish(message->data.result);
+  }
+}
+
+}  // namespace mcpcanary::http

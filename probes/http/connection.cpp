@@ -1,0 +1,57 @@
+#include "probes/http/connection.hpp"
+
+namespace mcpcanary::http {
+namespace {
+
+std::optional<Url> redirect_to_follow(const Request& request, const Response& response) {
+  const bool keeps_method = response.status == 307 || response.status == 308;
+  const bool moved = response.status >= 301 && response.status <= 303;
+  if (!keeps_method && !(moved && request.follow_any_redirect)) return std::nullopt;
+  const std::string location = response.header("location");
+  const auto next = request.url.resolve(location);
+  if (location.empty() || !next) return std::nullopt;
+  const bool downgrade = request.url.scheme == "https" && next->scheme != "https";
+  const bool allowed = next->origin == request.url.origin || (request.follow_any_redirect && !downgrade);
+  return allowed ? std::optional(*next) : std::nullopt;
+}
+
+}  // namespace
+
+Connection::Connection(Client& client, Transport transport)
+    : client_(client), transport_(std::move(transport)), pool_(curl_share_init(), curl_share_cleanup) {
+  if (!pool_) throw std::bad_alloc();
+  curl_share_setopt(pool_.get(), CURLSHOPT_SHARE, CURL_LOCK_DATA_CONNECT);
+  curl_share_setopt(pool_.get(), CURLSHOPT_SHARE, CURL_LOCK_DATA_DNS);
+}
+
+Task<std::unique_ptr<Transfer>> Connection::open(Request request) {
+  constexpr int most_redirects = 5;
+  for (int redirects = 0;; ++redirects) {
+    auto transfer = std::make_unique<Transfer>(client_, pool_, transport_, std::move(request));
+    while (!transfer->done() && transfer->response().status == 0) co_await transfer->progress();
+    const auto next = redirect_to_follow(transfer->request(), transfer->response());
+    if (!next) co_return transfer;
+    co_await transfer->end_within(50ms);
+    if (redirects == most_redirects) {
+      transfer->response().too_many_redirects = true;
+      co_return transfer;
+    }
+    request = transfer->request();
+    // A client certificate is a credential too.
+    if (next->origin != request.url.origin) transport_.cert_file = transport_.key_file = Path();
+    request.url = *next;
+  }
+}
+
+Task<Response> Connection::send(Request request) {
+  const auto transfer = co_await open(std::move(request));
+  co_await transfer->end();
+  co_return transfer->response();
+}
+
+Task<Response> fetch(Client& client, Transport transport, Request request) {
+  Connection connection(client, std::move(transport));
+  co_return co_await connection.send(std::move(request));
+}
+
+}  // namespace mcpcanary::http

@@ -1,0 +1,26 @@
+#pragma once
+
+#include "probes/http/transfer.hpp"
+
+namespace mcpcanary::http {
+
+/// A private pool of connections. Its first request resolves, connects and shakes hands anew; later ones reuse that.
+class Connection {
+ public:
+  Connection(Client& client, Transport transport);
+
+  /// Returns once the headers have arrived or the request has failed, after following the redirects that it allows.
+  Task<std::unique_ptr<Transfer>> open(Request request);
+  /// Returns the whole reply.
+  Task<Response> send(Request request);
+
+ private:
+  Client& client_;
+  Transport transport_;
+  std::shared_ptr<CURLSH> pool_;
+};
+
+/// One request on a connection of its own.
+Task<Response> fetch(Client& client, Transport transport, Request request);
+
+}  // namespace mcpcanary::http

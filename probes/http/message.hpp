@@ -1,0 +1,91 @@
+#pragma once
+
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "base/encoding.hpp"
+#include "base/secret.hpp"
+#include "base/time.hpp"
+#include "base/url.hpp"
+
+namespace mcpcanary::http {
+
+using SecretFields = std::vector<std::pair<std::string, Secret>>;
+
+struct Request {
+  std::string method = "GET";
+  Url url;
+  Fields headers;
+  SecretFields secret_headers;
+  std::string body;
+  /// What else to remove from any text that quotes this exchange.
+  std::vector<Secret> other_secrets;
+  Instant deadline;
+  std::size_t reply_limit = limits::reply_bytes;
+  /// Only for public documents. Otherwise just a 307 or 308 to the same origin is followed.
+  bool follow_any_redirect = false;
+
+  std::vector<Secret> secrets() const;
+};
+
+Request post_request(const Url& url, const std::string& content_type, std::string body);
+
+enum class Fault {
+  dns,
+  connect,
+  tls,
+  timeout,
+  /// The peer answered, but not with a complete HTTP reply within the limits.
+  bad_reply,
+  /// This process ran out of descriptors, threads or memory. It says nothing about the peer.
+  overload,
+};
+
+struct Error {
+  Fault fault;
+  std::string detail;
+  /// Whether the peer may have acted on the request.
+  bool request_sent = false;
+
+  /// Whether nothing at all came back from the network.
+  bool unreachable() const { return fault == Fault::dns || fault == Fault::connect || fault == Fault::timeout; }
+};
+
+struct ConnectTimings {
+  double dns = 0;
+  double connect = 0;
+  double tls = 0;
+};
+
+struct Response {
+  std::optional<Error> error;
+  /// 0 until the headers are complete.
+  int status = 0;
+  /// Names are in lower case.
+  Fields headers;
+  std::string body;
+  /// After redirects.
+  Url url;
+  bool too_many_redirects = false;
+  /// In seconds; zero on a reused connection.
+  ConnectTimings timings;
+  /// The earliest in the verified chain.
+  std::optional<Time> certificate_expiry;
+
+  bool ok() const { return !error && status >= 200 && status < 300; }
+  /// Whether trying again later could help.
+  bool transient() const { return error || status == 408 || status == 429 || status >= 500; }
+  std::string header(std::string_view name) const { return field_value(headers, name); }
+  /// Every value of a repeated header, joined by commas.
+  std::string all_headers(std::string_view name) const;
+  std::optional<Time> date() const;
+  std::optional<Duration> retry_after(Time now) const;
+  /// The error, or the status with the start of the body.
+  std::string describe(const std::vector<Secret>& secrets) const;
+};
+
+/// What a person would read in a body: the strings of JSON, or HTML without its markup.
+std::vector<std::string> body_statements(std::string_view body);
+
+}  // namespace mcpcanary::http

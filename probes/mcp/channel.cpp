@@ -1,0 +1,208 @@
+#include "probes/mcp/channel.hpp"
+
+#include "base/text.hpp"
+
+namespace mcpcanary::mcp {
+namespace {
+
+/// How long to wait for the end of a reply that has already said all that is needed.
+constexpr Duration linger = 50ms;
+
+bool is_event_stream(const http::Response& response) {
+  return contains(lower(response.header("content-type")), "text/event-stream");
+}
+
+/// Revision 2025-03-26 lets a server send its messages in a list.
+Json::array_t messages_in(Json json) {
+  if (json.is_array()) return std::move(json.get_ref<Json::array_t&>());
+  Json::array_t messages;
+  messages.push_back(std::move(json));
+  return messages;
+}
+
+}  // namespace
+
+Channel::Channel(http::Connection& connection, http::Request model, Report& report)
+    : connection_(connection), model_(std::move(model)), report_(report) {}
+
+http::Request Channel::prepare(const std::string& method, const Fields& headers) const {
+  http::Request request = model_;
+  request.method = method;
+  request.headers = headers;
+  request.headers.emplace_back("Accept", method == "GET" ? "text/event-stream" : "application/json, text/event-stream");
+  if (!revision_.empty()) request.headers.emplace_back("MCP-Protocol-Version", revision_);
+  if (has_session()) request.headers.emplace_back("Mcp-Session-Id", session_);
+  return request;
+}
+
+Task<Attempt<std::unique_ptr<http::Transfer>>> Channel::start(http::Request request) {
+  auto transfer = co_await connection_.open(std::move(request));
+  http::Response& response = transfer->response();
+  report_.http_status = response.status;
+  if (response.certificate_expiry) report_.certificate_expiry = response.certificate_expiry;
+  if (response.timings.connect > 0) {
+    report_.timings[Phase::dns] += response.timings.dns;
+    report_.timings[Phase::connect] += response.timings.connect;
+    if (response.timings.tls > 0) report_.timings[Phase::tls] += response.timings.tls;
+  }
+  // Some servers allocate a session even for a request that they refuse.
+  const bool accepted = response.status / 100 == 2;
+  const std::string session = response.header("mcp-session-id");
+  if (!has_session() && !has_control_characters(session)) session_ = session;
+  if (response.status != 0 && !response.too_many_redirects) model_.url = response.url;
+  if (accepted) co_return transfer;
+
+  // The status is the news; a body that stalls or overflows does not change it.
+  co_await transfer->end_within(1s);
+  if (response.status != 0) response.error.reset();
+  co_return http_failure(response);
+}
+
+Task<Attempt<std::unique_ptr<http::Transfer>>> Channel::post(const Json& message, const Fields& headers) {
+  http::Request request = prepare("POST", headers);
+  request.headers.emplace_back("Content-Type", "application/json");
+  request.body = dump(message);
+  return start(std::move(request));
+}
+
+Task<Attempt<void>> Channel::post_only(Json message) {
+  const Fields no_headers;
+  const auto transfer = co_await post(message, no_headers);
+  if (!transfer) co_return tl::unexpected(transfer.error());
+  co_await (*transfer)->end_within(linger);
+  co_return Attempt<void>();
+}
+
+Task<Attempt<void>> Channel::notify(std::string method) {
+  return post_only({{"jsonrpc", "2.0"}, {"method", std::move(method)}});
+}
+
+Task<Attempt<Json>> Channel::request(std::string method, Json params, Fields headers) {
+  const int id = ++last_id_;
+  Json message = Json::object();
+  message["jsonrpc"] = "2.0";
+  message["id"] = id;
+  message["method"] = std::move(method);
+  message["params"] = std::move(params);
+  auto transfer = co_await post(message, headers);
+  if (!transfer) co_return tl::unexpected(std::move(transfer.error()));
+  if (legacy_stream_) {
+    co_await (*transfer)->end_within(linger);
+    co_return co_await read_event_reply(*legacy_stream_, id);
+  }
+  if (!is_event_stream((*transfer)->response())) co_return co_await read_json_reply(**transfer, id);
+  Stream stream;
+  stream.transfer = std::move(*transfer);
+  auto reply = co_await read_event_reply(stream, id);
+  co_await stream.transfer->end_within(linger);
+  co_return reply;
+}
+
+Task<Attempt<Json>> Channel::read_json_reply(http::Transfer& transfer, int id) {
+  co_await transfer.end();
+  const http::Response& response = transfer.response();
+  if (response.error) co_return http_failure(response);
+  auto json = parse_json(response.body);
+  if (json) {
+    for (Json& message : messages_in(std::move(*json))) {
+      if (is_response_to(message, id)) co_return result_of(std::move(message));
+    }
+  }
+  std::string problem = json ? "is not a JSON-RPC response to the request" : json.error();
+  if (trim(response.body).starts_with('<')) problem = "is a web page, not JSON";
+  if (response.body.empty()) problem = "is empty";
+  auto failure = failed(Failure::Kind::protocol, "the reply " + problem);
+  failure.value().response = response;
+  co_return failure;
+}
+
+Task<std::optional<SseEvent>> Channel::next_event(Stream& stream) {
+  for (;;) {
+    for (auto& event : stream.parser.feed(stream.transfer->take_body())) stream.events.push_back(std::move(event));
+    if (!stream.events.empty()) break;
+    if (stream.transfer->done()) co_return std::nullopt;
+    co_await stream.transfer->progress();
+  }
+  SseEvent event = std::move(stream.events.front());
+  stream.events.pop_front();
+  co_return event;
+}
+
+Task<Attempt<Json>> Channel::read_event_reply(Stream& stream, int id) {
+  constexpr int most_answers = 20;
+  for (int answers = 0;;) {
+    const auto event = co_await next_event(stream);
+    if (!event) {
+      const http::Response ended = stream.transfer->response();
+      const bool resumed = co_await resume(stream);
+      if (resumed) continue;
+      if (ended.error) co_return http_failure(ended);
+      co_return failed(Failure::Kind::protocol, "the event stream ended without a response");
+    }
+    if (event->type != "message") continue;
+    auto json = parse_json(event->data);
+    if (!json) co_return failed(Failure::Kind::protocol, "an event in the reply " + json.error());
+    for (Json& message : messages_in(std::move(*json))) {
+      if (is_response_to(message, id)) co_return result_of(std::move(message));
+      Json answer = answer_to_server(message);
+      if (!answer.is_null() && ++answers <= most_answers) co_await post_only(std::move(answer));
+    }
+  }
+}
+
+Task<bool> Channel::resume(Stream& stream) {
+  const Duration delay = std::max<Duration>(stream.parser.retry().value_or(0ms), 50ms);
+  const auto& error = stream.transfer->response().error;
+  if (legacy_stream_ || revision_ == modern_revision || stream.parser.last_id().empty() ||
+      (error && contains(error->detail, "limit")) || steady_now() + delay >= model_.deadline) {
+    co_return false;
+  }
+  co_await sleep_for(delay);
+  Fields headers;
+  headers.emplace_back("Last-Event-ID", stream.parser.last_id());
+  auto transfer = co_await start(prepare("GET", headers));
+  if (!transfer || !is_event_stream((*transfer)->response())) co_return false;
+  stream.transfer = std::move(*transfer);
+  stream.parser.restart();
+  co_return true;
+}
+
+Task<Attempt<void>> Channel::open_legacy_stream() {
+  const Fields no_headers;
+  auto transfer = co_await start(prepare("GET", no_headers));
+  if (!transfer) co_return tl::unexpected(transfer.error());
+  if (!is_event_stream((*transfer)->response())) {
+    auto failure = failed(Failure::Kind::protocol, "the reply is not an event stream");
+    failure.value().response = (*transfer)->response();
+    co_return failure;
+  }
+  Stream stream;
+  stream.transfer = std::move(*transfer);
+  const auto first = co_await next_event(stream);
+  if (!first && stream.transfer->response().error) co_return http_failure(stream.transfer->response());
+  if (!first || first->type != "endpoint") {
+    co_return failed(Failure::Kind::protocol, "the event stream does not start with an endpoint");
+  }
+  const auto endpoint = model_.url.resolve(std::string(trim(first->data)));
+  if (!endpoint || endpoint->origin != model_.url.origin) {
+    co_return failed(Failure::Kind::protocol,
+                     "the event stream names an endpoint on another origin, which would receive the token");
+  }
+  model_.url = *endpoint;
+  legacy_stream_ = std::move(stream);
+  co_return Attempt<void>();
+}
+
+Task<> Channel::close() {
+  legacy_stream_.reset();
+  if (!has_session()) co_return;
+  // A legacy server refuses a DELETE that names the modern revision, and keeps the session.
+  if (revision_ == modern_revision) revision_.clear();
+  const Fields no_headers;
+  http::Request request = prepare("DELETE", no_headers);
+  request.deadline = steady_now() + 2s;
+  session_.clear();
+  co_await connection_.send(std::move(request));
+}
+
+}  // namespace mcpcanary::mcp

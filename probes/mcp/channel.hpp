@@ -1,0 +1,55 @@
+#pragma once
+
+#include <deque>
+
+#include "probes/http/connection.hpp"
+#include "probes/mcp/messages.hpp"
+#include "probes/mcp/sse.hpp"
+
+namespace mcpcanary::mcp {
+
+/// Carries JSON-RPC messages to one server and back, over Streamable HTTP or the older HTTP+SSE.
+class Channel {
+ public:
+  /// Every request starts as a copy of `model`, with its URL, headers and deadline. What is learnt about the
+  /// connection goes into `report`.
+  Channel(http::Connection& connection, http::Request model, Report& report);
+
+  /// Gives the response's result.
+  Task<Attempt<Json>> request(std::string method, Json params, Fields headers);
+  Task<Attempt<void>> notify(std::string method);
+  /// Switches to HTTP+SSE: opens the stream and waits to be told where to post.
+  Task<Attempt<void>> open_legacy_stream();
+  /// Ends the session, if there is one, even after the deadline.
+  Task<> close();
+
+  /// Sent as MCP-Protocol-Version from now on; empty for no header.
+  void set_revision(std::string revision) { revision_ = std::move(revision); }
+  bool has_session() const { return !session_.empty(); }
+
+ private:
+  struct Stream {
+    std::unique_ptr<http::Transfer> transfer;
+    SseParser parser;
+    std::deque<SseEvent> events;
+  };
+
+  http::Request prepare(const std::string& method, const Fields& headers) const;
+  Task<Attempt<std::unique_ptr<http::Transfer>>> start(http::Request request);
+  Task<Attempt<std::unique_ptr<http::Transfer>>> post(const Json& message, const Fields& headers);
+  Task<Attempt<void>> post_only(Json message);
+  static Task<std::optional<SseEvent>> next_event(Stream& stream);
+  Task<Attempt<Json>> read_event_reply(Stream& stream, int id);
+  static Task<Attempt<Json>> read_json_reply(http::Transfer& transfer, int id);
+  Task<bool> resume(Stream& stream);
+
+  http::Connection& connection_;
+  http::Request model_;
+  Report& report_;
+  std::string revision_;
+  std::string session_;
+  int last_id_ = 0;
+  std::optional<Stream> legacy_stream_;
+};
+
+}  // namespace mcpcanary::mcp

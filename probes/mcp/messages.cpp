@@ -1,0 +1,174 @@
+#include "probes/mcp/messages.hpp"
+
+#include <set>
+
+#include "base/crypto.hpp"
+#include "base/text.hpp"
+#include "base/version.hpp"
+#include "config/settings.hpp"
+
+namespace mcpcanary::mcp {
+namespace {
+
+constexpr const char* header_annotation = "x-mcp-header";
+
+Json client_info() { return {{"name", "mcpcanary"}, {"version", version}}; }
+
+std::optional<int> error_code(const Json& message) {
+  const Json& code = member(member(message, "error"), "code");
+  return code.is_number_integer() ? std::optional(code.get<int>()) : std::nullopt;
+}
+
+bool mentions_annotation(const Json& schema) {
+  return member(schema, header_annotation).is_string() ||
+         (schema.is_structured() && std::any_of(schema.begin(), schema.end(), mentions_annotation));
+}
+
+Result<void> mirror_parameters(const Json& schema, const Json& value, Fields& headers, std::set<std::string>& seen) {
+  if (!schema.is_object()) return {};
+  if (schema.contains(header_annotation)) {
+    const std::string name = text_at(schema, header_annotation);
+    const std::string type = text_at(schema, "type");
+    if (!is_http_token(name)) return fail("an x-mcp-header is not a valid header name");
+    if (!seen.insert(lower(name)).second) return fail("two parameters share the x-mcp-header {}", name);
+    if (type != "string" && type != "integer" && type != "boolean") {
+      return fail("the x-mcp-header {} is on a parameter that is not a string, integer or boolean", name);
+    }
+    if (!value.is_null()) {
+      headers.emplace_back("Mcp-Param-" + name,
+                           header_value(value.is_string() ? value.get<std::string>() : dump(value)));
+    }
+  }
+  for (const auto& keyword : schema.items()) {
+    if (keyword.key() != "properties") {
+      if (mentions_annotation(keyword.value())) return fail("an x-mcp-header sits under {}", keyword.key());
+      continue;
+    }
+    for (const auto& property : keyword.value().items()) {
+      if (auto nested = mirror_parameters(property.value(), member(value, property.key()), headers, seen); !nested) {
+        return nested;
+      }
+    }
+  }
+  return {};
+}
+
+std::uint64_t checksum(std::string_view text) {
+  std::uint64_t sum = 0;
+  for (const char byte : sha256(text).substr(0, sizeof sum)) sum = sum << 8U | static_cast<unsigned char>(byte);
+  return sum;
+}
+
+/// Sorts the lists whose order means nothing in JSON Schema.
+void sort_unordered_lists(Json& schema) {
+  if (!schema.is_structured()) return;
+  for (const auto& item : schema.items()) {
+    Json& value = item.value();
+    sort_unordered_lists(value);
+    const bool unordered =
+        schema.is_object() && has(std::array{"required", "enum", "type", "anyOf", "oneOf", "allOf"}, item.key());
+    if (unordered && value.is_array()) std::sort(value.begin(), value.end());
+  }
+}
+
+}  // namespace
+
+tl::unexpected<Failure> http_failure(http::Response response) {
+  Failure failure;
+  if (!response.error) failure.code = error_code(parse_json(response.body).value_or(Json()));
+  failure.response = std::move(response);
+  return tl::unexpected(std::move(failure));
+}
+
+tl::unexpected<Failure> failed(Failure::Kind kind, std::string detail) {
+  Failure failure;
+  failure.kind = kind;
+  failure.detail = std::move(detail);
+  return tl::unexpected(std::move(failure));
+}
+
+Json initialize_params(const std::string& revision) {
+  return {{"protocolVersion", revision}, {"capabilities", Json::object()}, {"clientInfo", client_info()}};
+}
+
+Json modern_meta() {
+  return {{"io.modelcontextprotocol/protocolVersion", modern_revision},
+          {"io.modelcontextprotocol/clientCapabilities", Json::object()},
+          {"io.modelcontextprotocol/clientInfo", client_info()}};
+}
+
+Json answer_to_server(const Json& message) {
+  if (!message.contains("method") || member(message, "id").is_null()) return nullptr;
+  Json answer = {{"jsonrpc", "2.0"}, {"id", message["id"]}};
+  if (text_at(message, "method") == "ping") {
+    answer["result"] = Json::object();
+  } else {
+    answer["error"] = {{"code", method_not_found}, {"message", "Method not found"}};
+  }
+  return answer;
+}
+
+bool is_response_to(const Json& message, int id) {
+  if (!message.is_object() || message.contains("method")) return false;
+  // A server that could not read the request answers without its id.
+  return number_at(message, "id") == id || (member(message, "id").is_null() && message.contains("error"));
+}
+
+Attempt<Json> result_of(Json response) {
+  if (member(response, "result").is_object()) return Attempt<Json>(tl::in_place, std::move(response["result"]));
+  auto failure = failed(Failure::Kind::protocol, "the response has no result");
+  failure.value().code = error_code(response);
+  failure.value().response.body = dump(response);
+  if (const Json& error = member(response, "error"); !error.is_null()) {
+    failure.value().detail =
+        error.is_object() ? fmt::format("JSON-RPC error {}: {}", dump(member(error, "code")), text_at(error, "message"))
+                          : "error " + dump(error);
+  }
+  return failure;
+}
+
+EraHint era_hint(const Failure& failure) {
+  const http::Response& response = failure.response;
+  if (response.transient() || response.status == 401 || response.status == 403 || response.status / 100 == 3) {
+    return EraHint::none;
+  }
+  if (failure.code != unsupported_version) return EraHint::legacy;
+  const Json reply = parse_json(response.body).value_or(Json());
+  const auto supported = texts_at(member(member(reply, "error"), "data"), "supported");
+  if (has(supported, modern_revision)) return EraHint::retry;
+  const auto is_known = [](const std::string& revision) { return has(protocol_revisions, revision); };
+  return supported.empty() || std::any_of(supported.begin(), supported.end(), is_known) ? EraHint::legacy
+                                                                                        : EraHint::incompatible;
+}
+
+std::string header_value(std::string_view text) {
+  const bool visible_ascii =
+      std::all_of(text.begin(), text.end(), [](char letter) { return letter >= ' ' && letter <= '~'; });
+  const bool looks_wrapped = text.starts_with("=?base64?") && text.ends_with("?=");
+  return visible_ascii && trim(text) == text && !looks_wrapped ? std::string(text) : "=?base64?" + base64(text) + "?=";
+}
+
+Result<Fields> parameter_headers(const Json& input_schema, const Json& arguments) {
+  Fields headers;
+  std::set<std::string> seen;
+  return mirror_parameters(input_schema, arguments, headers, seen).map([&] { return headers; });
+}
+
+ToolDigest tool_digest(const Json& tool) {
+  Json schemas = Json::array({member(tool, "inputSchema"), member(tool, "outputSchema")});
+  sort_unordered_lists(schemas);
+  const std::string prose = text_at(tool, "description") + dump(member(tool, "annotations"));
+  return {checksum(dump(schemas)), checksum(prose)};
+}
+
+std::string result_text(const Json& result) {
+  std::vector<std::string> parts;
+  for (const Json& item : list_at(result, "content")) {
+    const std::string text = text_at(item, "text") + text_at(member(item, "resource"), "text");
+    if (!text.empty()) parts.push_back(text);
+  }
+  if (result.contains("structuredContent")) parts.push_back(dump(result["structuredContent"]));
+  return join(parts, "\n");
+}
+
+}  // namespace mcpcanary::mcp

@@ -1,0 +1,45 @@
+#pragma once
+
+#include "base/json.hpp"
+#include "probes/mcp/report.hpp"
+
+// JSON-RPC messages and headers of the five MCP revisions. No I/O.
+namespace mcpcanary::mcp {
+
+inline constexpr const char* sse_revision = "2024-11-05";
+inline constexpr const char* newest_legacy_revision = "2025-11-25";
+/// The first without a handshake or sessions.
+inline constexpr const char* modern_revision = "2026-07-28";
+
+inline constexpr int method_not_found = -32601;
+inline constexpr int unsupported_version = -32022;
+
+template <class T>
+using Attempt = Result<T, Failure>;
+
+tl::unexpected<Failure> http_failure(http::Response response);
+tl::unexpected<Failure> failed(Failure::Kind kind, std::string detail);
+
+Json initialize_params(const std::string& revision);
+/// What every modern request carries in `params._meta`.
+Json modern_meta();
+/// The reply to a server's own request, or null if `message` is not one.
+Json answer_to_server(const Json& message);
+bool is_response_to(const Json& message, int id);
+/// The `result` of a response, or its `error` as a failure.
+Attempt<Json> result_of(Json response);
+
+/// What a failed `server/discover` says about the server's era.
+enum class EraHint { none, retry, legacy, incompatible };
+EraHint era_hint(const Failure& failure);
+
+/// Wraps text that a header cannot carry as it is.
+std::string header_value(std::string_view text);
+/// The Mcp-Param headers that a tool's schema asks for. Fails if its annotations are invalid.
+Result<Fields> parameter_headers(const Json& input_schema, const Json& arguments);
+
+ToolDigest tool_digest(const Json& tool);
+/// The text of a tools/call result, structured content included.
+std::string result_text(const Json& result);
+
+}  // namespace mcpcanary::mcp

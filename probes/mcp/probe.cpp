@@ -1,0 +1,217 @@
+#include "probes/mcp/probe.hpp"
+
+#include <set>
+
+#include "base/text.hpp"
+#include "probes/mcp/greeting.hpp"
+
+namespace mcpcanary::mcp {
+namespace {
+
+/// One pass through the steps, in one MCP session.
+class Conversation {
+ public:
+  Conversation(Channel& channel, const TargetSettings& target, Plan plan, Report& report)
+      : channel_(channel), target_(target), plan_(plan), report_(report) {}
+
+  Task<Attempt<void>> run(Memory& memory) {
+    auto outcome = co_await open(memory);
+    if (outcome && plan_.until >= Step::listing) {
+      begin(Step::listing, Phase::listing);
+      outcome = co_await list_tools();
+    }
+    if (outcome && plan_.until >= Step::call && target_.call) {
+      begin(Step::call, Phase::call);
+      outcome = co_await call_tool();
+    }
+    end_step();
+    if (!outcome) outcome.error().step = step_;
+    co_return outcome;
+  }
+
+  bool lost_session(const Failure& failure) const {
+    return greeted_ && !modern_ && channel_.has_session() && failure.response.status == 404;
+  }
+
+ private:
+  double connecting_seconds() const {
+    double total = 0;
+    for (const auto& [phase, seconds] : report_.timings) total += phase < Phase::greeting ? seconds : 0;
+    return total;
+  }
+
+  void end_step() {
+    const double connecting = connecting_seconds() - std::exchange(connecting_before_, connecting_seconds());
+    const Instant now = steady_now();
+    report_.timings[phase_] = std::max(0.0, in_seconds(now - std::exchange(step_started_, now)) - connecting);
+  }
+
+  void begin(Step step, Phase phase) {
+    end_step();
+    step_ = step;
+    phase_ = phase;
+  }
+
+  Task<Attempt<void>> open(Memory& memory) {
+    auto greeting = co_await greet(channel_, target_.protocol, memory);
+    if (!greeting) co_return tl::unexpected(std::move(greeting.error()));
+    greeted_ = true;
+    modern_ = greeting->era == Era::modern;
+    offers_tools_ = greeting->offers_tools;
+    report_.protocol_version = greeting->revision;
+    report_.server = scrub(greeting->server, report_.secrets, 80);
+    if (modern_ || plan_.until == Step::greeting) co_return Attempt<void>();
+    const int greeting_status = report_.http_status;
+    auto notified = co_await channel_.notify("notifications/initialized");
+    if (notified) report_.http_status = greeting_status;
+    co_return notified;
+  }
+
+  Task<Attempt<Json>> ask(const std::string& method, Json params, Fields headers = {}) {
+    if (modern_) return modern_request(channel_, method, std::move(params), std::move(headers));
+    return channel_.request(method, std::move(params), {});
+  }
+
+  Task<Attempt<void>> list_tools() {
+    ToolDigests tools;
+    std::set<std::string> cursors;
+    Json params = Json::object();
+    for (bool more = offers_tools_ || target_.call || !target_.expect_tools.empty(); more;) {
+      auto page = co_await ask("tools/list", params, Fields());
+      if (!page && !offers_tools_ && page.error().code == method_not_found) break;
+      if (!page) co_return tl::unexpected(std::move(page.error()));
+      if (auto read = read_page(*page, tools); !read) co_return read;
+      more = member(*page, "nextCursor").is_string();
+      params["cursor"] = text_at(*page, "nextCursor");
+      if (more && !cursors.insert(text_at(*page, "nextCursor")).second) {
+        co_return failed(Failure::Kind::protocol, "the tool list repeats a page cursor");
+      }
+      if (cursors.size() >= limits::tool_pages) {
+        co_return failed(Failure::Kind::protocol,
+                         fmt::format("the tool list is longer than {} pages", limits::tool_pages));
+      }
+    }
+    std::vector<std::string> missing = plan_.assertions ? target_.expect_tools : std::vector<std::string>();
+    std::erase_if(missing, [&](const std::string& name) { return tools.contains(name); });
+    report_.tools = std::move(tools);
+    if (!missing.empty()) co_return failed(Failure::Kind::assertion, "it does not list the tool " + join_some(missing));
+    co_return Attempt<void>();
+  }
+
+  Attempt<void> read_page(const Json& page, ToolDigests& tools) {
+    if (!member(page, "tools").is_array()) {
+      auto failure = failed(Failure::Kind::protocol, "the result has no list of tools");
+      failure.value().response.body = dump(page);
+      return failure;
+    }
+    for (const Json& tool : list_at(page, "tools")) {
+      const std::string name = text_at(tool, "name");
+      if (name.empty()) return failed(Failure::Kind::protocol, "a tool in the list has no name");
+      if (target_.call && name == target_.call->tool) called_schema_ = member(tool, "inputSchema");
+      const bool echoes = std::any_of(report_.secrets.begin(), report_.secrets.end(), [&](const Secret& secret) {
+        return secret.reveal().size() >= 12 && contains(name, secret.reveal().substr(0, 12));
+      });
+      tools[echoes ? scrub(name, report_.secrets) : printable(name)] = tool_digest(tool);
+    }
+    if (tools.size() > limits::tools)
+      return failed(Failure::Kind::protocol, fmt::format("it lists more than {} tools", limits::tools));
+    return {};
+  }
+
+  Task<Attempt<void>> call_tool() {
+    constexpr int most_rounds = 5;
+    Json params = Json::object();
+    params["name"] = target_.call->tool;
+    params["arguments"] = Json::parse(target_.call->arguments);
+    auto headers = modern_ ? parameter_headers(called_schema_, params["arguments"]) : Fields();
+    if (!headers) co_return failed(Failure::Kind::tool, "clients must discard the tool, because " + headers.error());
+    headers->emplace_back("Mcp-Name", header_value(target_.call->tool));
+    for (int round = 0; round < most_rounds; ++round) {
+      auto result = co_await ask("tools/call", params, *headers);
+      if (!result) {
+        // A JSON-RPC error here, such as an unknown tool, is about the tool and not about the protocol.
+        if (result.error().code && result.error().response.status == 0) result.error().kind = Failure::Kind::tool;
+        co_return tl::unexpected(std::move(result.error()));
+      }
+      if (text_at(*result, "resultType") != "input_required") co_return check_result(*result);
+      if (!member(*result, "inputRequests").empty() || !result->contains("requestState")) break;
+      params["requestState"] = member(*result, "requestState");
+    }
+    co_return failed(Failure::Kind::tool, "the call is incomplete: the tool asks for input that a probe cannot give");
+  }
+
+  Attempt<void> check_result(const Json& result) const {
+    const std::string type = text_at(result, "resultType");
+    if (!type.empty() && type != "complete") return failed(Failure::Kind::protocol, "unknown resultType " + type);
+    const std::string text = result_text(result);
+    if (member(result, "isError") == true) return failed(Failure::Kind::tool, "the tool reported an error: " + text);
+    if (plan_.assertions && !contains(text, target_.call->expect_text)) {
+      // The result is not quoted: it is the server's data, and may be private.
+      return failed(Failure::Kind::assertion,
+                    fmt::format("the tool's result does not contain \"{}\"", target_.call->expect_text));
+    }
+    return {};
+  }
+
+  Channel& channel_;
+  const TargetSettings& target_;
+  Plan plan_;
+  Report& report_;
+  Step step_ = Step::greeting;
+  Phase phase_ = Phase::greeting;
+  Instant step_started_ = steady_now();
+  double connecting_before_ = connecting_seconds();
+  bool greeted_ = false;
+  bool modern_ = false;
+  bool offers_tools_ = false;
+  Json called_schema_;
+};
+
+Result<http::Request> model_request(const TargetSettings& target, http::SecretFields authorization) {
+  http::Request request;
+  request.url = target.url;
+  request.secret_headers = std::move(authorization);
+  request.deadline = steady_now() + target.cadence.timeout;
+  for (const auto& [name, source] : target.headers) {
+    const auto value = source.read();
+    if (!value) return fail("the monitor {}", value.error());
+    request.secret_headers.emplace_back(name, *value);
+  }
+  return request;
+}
+
+}  // namespace
+
+Task<Report> probe(http::Connection& connection, const TargetSettings& target, Memory& memory,
+                   http::SecretFields authorization, Plan plan) {
+  const Instant started = steady_now();
+  Report report;
+  const auto model = model_request(target, std::move(authorization));
+  if (!model) {
+    report.failure = failed(Failure::Kind::assertion, model.error()).value();
+    co_return report;
+  }
+  report.secrets = model->secrets();
+  // A session may expire at any time, so losing one earns a second try.
+  for (int tries_left = 2; tries_left > 0; --tries_left) {
+    Channel channel(connection, *model, report);
+    Conversation conversation(channel, target, plan, report);
+    auto outcome = co_await conversation.run(memory);
+    report.seconds = in_seconds(steady_now() - started);
+    const bool try_again = !outcome && conversation.lost_session(outcome.error());
+    report.failure = outcome ? std::nullopt : std::optional(std::move(outcome.error()));
+    if (report.failure && report.failure->response.status != 0) report.http_status = report.failure->response.status;
+    co_await channel.close();
+    if (!try_again) break;
+  }
+  if (!report.failure && plan.assertions && target.max_latency && report.seconds > in_seconds(*target.max_latency)) {
+    const auto taken = in_words(from_unix(report.seconds).time_since_epoch());
+    report.failure = failed(Failure::Kind::assertion, fmt::format("the probe took {}, more than the max_latency of {}",
+                                                                  taken, in_words(*target.max_latency)))
+                         .value();
+    report.failure->step = Step::call;
+  }
+  co_return report;
+}
+
+}  // namespace mcpcanary::mcp

@@ -1,0 +1,151 @@
+#include "probes/oauth/issuer_client.hpp"
+
+#include "base/text.hpp"
+
+namespace mcpcanary::oauth {
+
+http::Request document_request(const Url& url) {
+  http::Request request;
+  request.url = url;
+  request.headers.emplace_back("Accept", "application/json, */*;q=0.5");
+  request.reply_limit = limits::issuer_reply_bytes;
+  request.follow_any_redirect = true;
+  return request;
+}
+
+IssuerClient::IssuerClient(http::Client& http, std::shared_ptr<const CredentialSettings> credential, Duration timeout)
+    : http_(http), credential_(std::move(credential)), timeout_(timeout), discovering_(http.loop(), 1) {}
+
+Task<http::Response> IssuerClient::send(http::Request request) {
+  request.deadline = steady_now() + timeout_;
+  return http::fetch(http_, credential_->transport, std::move(request));
+}
+
+Task<Outcome<Endpoints>> IssuerClient::discover() {
+  std::optional<Failure> telling;
+  for (const Url& location : metadata_locations(credential_->issuer)) {
+    const auto response = co_await send(document_request(location));
+    Failure problem = unavailable(response).value();
+    if (response.ok()) {
+      auto endpoints = parse_metadata(response.body, credential_->issuer);
+      if (endpoints) co_return *endpoints;
+      problem.detail = endpoints.error();
+    }
+    problem.detail = fmt::format("discovery at {} failed: {}", location.shown(), problem.detail);
+    problem.unanswered = false;
+    if (!telling || response.error) telling = problem;
+    if (response.error) break;
+  }
+  co_return tl::unexpected(telling.value_or(Failure()));
+}
+
+Task<Outcome<Endpoints>> IssuerClient::endpoints() {
+  if (credential_->issuer.empty()) co_return Endpoints().overridden_by(*credential_);
+  const Instant asked_at = steady_now();
+  const auto stale = [&] { return !discovered_at_ || asked_at > *discovered_at_ + (*discovered_ ? 1h : 0h); };
+  if (stale()) {
+    const auto turn = co_await discovering_.acquire();
+    if (stale()) {
+      auto found = co_await discover();
+      if (found || !discovered_ || !*discovered_) discovered_ = std::move(found);
+      discovered_at_ = steady_now();
+    }
+  }
+  co_return discovered_->map([&](const Endpoints& found) { return found.overridden_by(*credential_); });
+}
+
+Task<Outcome<Endpoints>> IssuerClient::endpoints_with(Url Endpoints::*needed, std::string name) {
+  // An issuer without metadata works as long as the configuration names the endpoint.
+  const Endpoints configured = Endpoints().overridden_by(*credential_);
+  if (!(configured.*needed).empty()) co_return configured;
+  auto found = co_await endpoints();
+  if (found && (*found.*needed).empty() && !name.empty()) {
+    doubt_endpoints();
+    co_return failure(Failure::Kind::unavailable,
+                      fmt::format("the issuer advertises no {0} endpoint; set {0}_url", name));
+  }
+  co_return found;
+}
+
+Task<Outcome<std::optional<jose::KeySet>>> IssuerClient::fetch_keys(bool conditional) {
+  const auto found = co_await endpoints_with(&Endpoints::jwks, "");
+  // With token_url given, an issuer that answers but has no metadata simply has no known JWKS.
+  const bool lacks_metadata = !found && !credential_->token_url.empty() && contains(found.error().detail, "HTTP 404");
+  if (lacks_metadata || (found && found->jwks.empty())) co_return std::nullopt;
+  if (!found) co_return tl::unexpected(found.error());
+
+  http::Request request = document_request(found->jwks);
+  if (conditional && !etag_.empty()) request.headers.emplace_back("If-None-Match", etag_);
+  const auto response = co_await send(std::move(request));
+  if (!response.error && response.status == 304 && conditional && !etag_.empty()) co_return last_keys_;
+  if (!response.ok()) {
+    if (!response.transient()) doubt_endpoints();
+    co_return unavailable(response);
+  }
+  auto keys = jose::parse_key_set(response.body);
+  if (!keys) co_return failure(Failure::Kind::unavailable, "the reply " + keys.error());
+  etag_ = has_control_characters(response.header("etag")) ? "" : response.header("etag");
+  last_keys_ = std::move(*keys);
+  co_return last_keys_;
+}
+
+Task<Outcome<Grant>> IssuerClient::request_token(std::string resource, Secret refresh_token) {
+  const auto found = co_await endpoints_with(&Endpoints::token, "token");
+  if (!found) co_return tl::unexpected(found.error());
+  const Time now = wall_now();
+  const auto request =
+      client_request(*credential_, *found, found->token, grant_form(*credential_, resource, refresh_token), now);
+  if (!request) co_return tl::unexpected(request.error());
+  const auto response = co_await send(*request);
+  if (response.status == 404) doubt_endpoints();
+  co_return read_grant_reply(response, request->secrets(), now, credential_->token_lifetime);
+}
+
+Task<Outcome<void>> IssuerClient::ping_token_endpoint(bool strict) {
+  const auto found = co_await endpoints_with(&Endpoints::token, "token");
+  if (!found) co_return tl::unexpected(found.error());
+  auto request = http::post_request(found->token, "application/x-www-form-urlencoded", "grant_type=client_credentials");
+  request.headers.emplace_back("Accept", "application/json");
+  request.reply_limit = limits::issuer_reply_bytes;
+  const auto response = co_await send(std::move(request));
+  if (response.transient()) co_return unavailable(response);
+  const bool oauth_error =
+      !text_at(parse_json(response.body).value_or(Json()), "error").empty() || response.status == 401;
+  if (strict && !oauth_error) {
+    co_return failure(
+        Failure::Kind::unavailable,
+        fmt::format("a request without credentials got HTTP {} instead of an OAuth error", response.status));
+  }
+  co_return Outcome<void>();
+}
+
+Task<Outcome<http::Response>> IssuerClient::post_token(Url Endpoints::*endpoint, std::string name, Secret token) {
+  const auto found = co_await endpoints_with(endpoint, std::move(name));
+  if (!found) co_return tl::unexpected(found.error());
+  Fields form;
+  form.emplace_back("token", token.reveal());
+  form.emplace_back("token_type_hint", "access_token");
+  const auto request = client_request(*credential_, *found, *found.*endpoint, form, wall_now());
+  if (!request) co_return tl::unexpected(request.error());
+  auto response = co_await send(*request);
+  if (!response.ok()) co_return unavailable(response, request->secrets());
+  co_return response;
+}
+
+Task<Outcome<Json>> IssuerClient::introspect(Secret token) {
+  const auto response = co_await post_token(&Endpoints::introspection, "introspection", std::move(token));
+  if (!response) co_return tl::unexpected(response.error());
+  Json reply = parse_json(response->body).value_or(Json());
+  if (!member(reply, "active").is_boolean()) {
+    co_return failure(Failure::Kind::unavailable, "the introspection reply does not say whether the token is active");
+  }
+  co_return Outcome<Json>(tl::in_place, std::move(reply));
+}
+
+Task<Outcome<void>> IssuerClient::revoke(Secret token) {
+  const auto response = co_await post_token(&Endpoints::revocation, "revocation", std::move(token));
+  if (!response) co_return tl::unexpected(response.error());
+  co_return Outcome<void>();
+}
+
+}  // namespace mcpcanary::oauth

@@ -1,0 +1,49 @@
+#pragma once
+
+#include "base/json.hpp"
+#include "probes/http/connection.hpp"
+#include "probes/jose/key.hpp"
+#include "probes/oauth/messages.hpp"
+
+namespace mcpcanary::oauth {
+
+/// Talks to one credential's issuer. Every request goes on a new connection.
+class IssuerClient {
+ public:
+  IssuerClient(http::Client& http, std::shared_ptr<const CredentialSettings> credential, Duration timeout);
+
+  /// Discovers once, and again each hour or after `doubt_endpoints`. Earlier endpoints outlive a failed discovery.
+  Task<Outcome<Endpoints>> endpoints();
+  void doubt_endpoints() { discovered_at_.reset(); }
+
+  /// Gives nothing if the issuer publishes no JWKS. `conditional` lets it answer that nothing has changed.
+  Task<Outcome<std::optional<jose::KeySet>>> fetch_keys(bool conditional);
+  /// An empty `refresh_token` asks for the client credentials grant.
+  Task<Outcome<Grant>> request_token(std::string resource, Secret refresh_token);
+  /// Sends no credentials, and so costs no quota. With `strict`, only an OAuth error counts as a sign of life.
+  Task<Outcome<void>> ping_token_endpoint(bool strict);
+  /// RFC 7662. The reply has a boolean `active`.
+  Task<Outcome<Json>> introspect(Secret token);
+  /// RFC 7009.
+  Task<Outcome<void>> revoke(Secret token);
+
+ private:
+  Task<Outcome<Endpoints>> discover();
+  Task<Outcome<Endpoints>> endpoints_with(Url Endpoints::*needed, std::string name);
+  Task<Outcome<http::Response>> post_token(Url Endpoints::*endpoint, std::string name, Secret token);
+  Task<http::Response> send(http::Request request);
+
+  http::Client& http_;
+  std::shared_ptr<const CredentialSettings> credential_;
+  Duration timeout_;
+  Semaphore discovering_;
+  std::optional<Outcome<Endpoints>> discovered_;
+  std::optional<Instant> discovered_at_;
+  std::string etag_;
+  jose::KeySet last_keys_;
+};
+
+/// A GET of a JSON document that needs no credentials.
+http::Request document_request(const Url& url);
+
+}  // namespace mcpcanary::oauth

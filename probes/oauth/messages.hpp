@@ -1,0 +1,72 @@
+#pragma once
+
+#include "config/settings.hpp"
+#include "probes/http/message.hpp"
+#include "probes/oauth/token.hpp"
+
+// What is sent to an issuer and how its replies are read. No I/O beyond reading secret files.
+namespace mcpcanary::oauth {
+
+/// An issuer's endpoints, from its metadata and the configuration's overrides.
+struct Endpoints {
+  /// As the issuer spells it.
+  std::string issuer;
+  Url token;
+  Url jwks;
+  Url introspection;
+  Url revocation;
+  std::vector<std::string> auth_methods;
+
+  Endpoints overridden_by(const CredentialSettings& credential) const;
+};
+
+/// Why an issuer did not give what was asked.
+struct Failure {
+  enum class Kind {
+    unavailable,
+    /// The client itself is refused, whatever it asks for.
+    client_rejected,
+    /// Only this resource or scope is refused.
+    request_rejected,
+    /// The monitor could not make the request. It says nothing about the issuer.
+    overload,
+  };
+  Kind kind = Kind::unavailable;
+  std::string detail;
+  bool unreachable = false;
+  std::optional<Duration> retry_after;
+  /// The OAuth error code.
+  std::string code;
+  /// Whether the issuer may have acted on the request without our hearing of it.
+  bool unanswered = false;
+};
+
+template <class T>
+using Outcome = Result<T, Failure>;
+
+tl::unexpected<Failure> failure(Failure::Kind kind, std::string detail);
+/// For a reply that is an error, or is not what was asked for.
+tl::unexpected<Failure> unavailable(const http::Response& response, const std::vector<Secret>& secrets = {});
+
+/// Where an issuer's metadata may be, in the order to try.
+std::vector<Url> metadata_locations(const Url& issuer);
+Result<Endpoints> parse_metadata(std::string_view body, const Url& issuer);
+
+/// A POST of `form` with the client's authentication.
+Outcome<http::Request> client_request(const CredentialSettings& credential, const Endpoints& endpoints, const Url& url,
+                                      Fields form, Time now);
+/// An empty `refresh_token` asks for the client credentials grant.
+Fields grant_form(const CredentialSettings& credential, const std::string& resource, const Secret& refresh_token);
+
+struct Grant {
+  Token token;
+  /// Empty unless the issuer sent one.
+  Secret refresh_token;
+};
+Outcome<Grant> read_grant_reply(const http::Response& response, const std::vector<Secret>& secrets, Time requested_at,
+                                Duration assumed_lifetime);
+
+/// The header that presents a token to a target.
+http::SecretFields::value_type token_header(const CredentialSettings& credential, const Secret& token);
+
+}  // namespace mcpcanary::oauth

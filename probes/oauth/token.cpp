@@ -1,0 +1,83 @@
+#include "probes/oauth/token.hpp"
+
+#include "base/crypto.hpp"
+#include "base/text.hpp"
+#include "probes/jose/jwt.hpp"
+
+namespace mcpcanary::oauth {
+namespace {
+
+/// A Date header is rounded down, and written some time after the request was sent.
+constexpr Duration clock_noise = 15s;
+constexpr std::size_t most_witnesses = 8;
+
+Token decode_token(const Secret& value, Time now, Duration offset) {
+  Token token;
+  token.value = value;
+  token.id = fingerprint(value.reveal());
+  token.issued_at = token.obtained_at = now;
+  token.issuer_clock_offset = offset;
+  const auto jwt = jose::Jwt::parse(value);
+  if (!jwt) return token;
+  token.alg = printable(jwt->alg(), 20);
+  token.kid = jwt->kid();
+  if (const auto issued = jwt->time_claim("iat")) token.issued_at = std::min(now, *issued - offset);
+  if (const auto expiry = jwt->time_claim("exp")) token.expires_at = *expiry - offset;
+  return token;
+}
+
+}  // namespace
+
+bool Token::fading(Time now) const {
+  return expires_at && now >= *expires_at - std::clamp<Duration>(lifetime() / 10, 0s, 1min);
+}
+
+bool Token::same_signer(const Token& other) const { return key == other.key && kid == other.kid && alg == other.alg; }
+
+void Token::shift(Duration step) {
+  issued_at += step;
+  obtained_at += step;
+  if (expires_at) *expires_at += step;
+  issuer_clock_offset -= step;
+}
+
+Token minted_token(const Secret& value, const Issuance& issuance) {
+  const Time now = issuance.requested_at;
+  const Duration offset = issuance.issuer_time.value_or(now) - now;
+  Token token = decode_token(value, now, std::chrono::abs(offset) > clock_noise ? offset : 0ms);
+  if (issuance.expires_in && token.expired(now) && *issuance.expires_in <= token.lifetime() + 1s) {
+    // Said to be live, yet past its exp: the clock that signed it is behind ours.
+    token = decode_token(value, now, token.issuer_clock_offset + (token.issued_at - now));
+  }
+  if (issuance.expires_in) {
+    // A cached token comes with a stale expires_in, so the earlier of the two holds.
+    token.expires_at = std::min(token.expires_at.value_or(Time::max()), now + *issuance.expires_in);
+  } else if (!token.expires_at) {
+    token.expires_at = now + issuance.assumed_lifetime;
+    token.expiry_assumed = true;
+  }
+  return token;
+}
+
+Token static_token(const Secret& value, Time now) { return decode_token(value, now, 0ms); }
+
+std::vector<TokenPointer> HeldTokens::witnesses(Time now) const {
+  std::vector<TokenPointer> live = witnesses_;
+  std::erase_if(live, [&](const TokenPointer& token) { return token->expired(now); });
+  return live;
+}
+
+std::vector<TokenPointer> HeldTokens::all() const {
+  std::vector<TokenPointer> tokens = witnesses_;
+  if (current_) tokens.push_back(current_);
+  return tokens;
+}
+
+void HeldTokens::accept(const TokenPointer& token, Time now) {
+  if (current_ && current_->is_jwt() && current_->expires_at) witnesses_.push_back(current_);
+  current_ = token;
+  std::erase_if(witnesses_, [&](const TokenPointer& held) { return held->expired(now) || held->same_signer(*token); });
+  if (witnesses_.size() > most_witnesses) witnesses_.erase(witnesses_.begin());
+}
+
+}  // namespace mcpcanary::oauth
