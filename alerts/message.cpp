@@ -1,0 +1,114 @@
+#include "alerts/message.hpp"
+
+#include "base/text.hpp"
+
+namespace mcpcanary {
+namespace {
+
+std::string place_of(const Incident& incident) {
+  const Subject& subject = incident.finding.subject;
+  return subject.scope == Scope::monitor ? "the monitor" : subject.owner;
+}
+
+std::string heading(const Notification& notification) {
+  const Finding& finding = notification.incident->finding;
+  if (notification.event == Event::resolved) return "Resolved";
+  if (notification.event == Event::reminder) return "Still open";
+  std::string severity = name_of(finding.severity);
+  if (notification.event == Event::escalated) return "Now " + severity;
+  severity[0] = static_cast<char>(std::toupper(severity[0]));
+  return severity;
+}
+
+Message full_message(const Notification& notification, const std::string& external_url) {
+  const Incident& incident = *notification.incident;
+  const Finding& finding = incident.finding;
+  Message message{
+      .title = fmt::format("{}: {} at {}", heading(notification), name_of(finding.cause), place_of(incident)),
+      .body = finding.summary,
+      .link = incident_link(incident, external_url),
+      .footer = fmt::format("mcpcanary incidents {} | runbook: docs/causes.md#{}", incident.id, name_of(finding.cause)),
+      .severity = finding.severity,
+      .good_news = notification.event == Event::resolved};
+  if (is_test(incident)) {
+    message.title = "Test alert from mcpcanary";
+    message.footer = "mcpcanary test-alert";
+    return message;
+  }
+  if (!incident.targets.empty()) message.facts.emplace_back("Affected", join_some(incident.targets, 10));
+  if (!finding.kid.empty()) message.facts.emplace_back("Key", finding.kid);
+  if (incident.resolved_at) {
+    message.body = fmt::format("{}, after {}. It was: {}", incident.resolution,
+                               in_words(*incident.resolved_at - incident.opened_at), finding.summary);
+    return message;
+  }
+  if (finding.deadline) message.facts.emplace_back("Deadline", date_and_time(*finding.deadline));
+  std::vector<std::string> others;
+  for (const Cause cause : finding.also_possible) others.push_back(name_of(cause));
+  if (!others.empty()) message.facts.emplace_back("Also possible", join(others, ", "));
+  message.facts.emplace_back("Since", date_and_time(incident.opened_at));
+  message.remedy = finding.remedy;
+  return message;
+}
+
+Message digest(std::span<const Notification> batch, const std::string& external_url) {
+  std::map<std::int64_t, const Notification*> latest;
+  for (const Notification& notification : batch) latest[notification.incident->id] = &notification;
+  Message message{.link = external_url, .footer = "mcpcanary incidents | runbook: docs/causes.md"};
+  // Open before resolved, and the gravest first.
+  std::map<std::tuple<bool, int, std::string>, std::vector<std::string>> groups;
+  std::size_t open = 0;
+  for (const auto& [id, notification] : latest) {
+    const Finding& finding = notification->incident->finding;
+    const bool resolved = notification->event == Event::resolved;
+    groups[{resolved, -static_cast<int>(finding.severity), heading(*notification) + " " + name_of(finding.cause)}]
+        .push_back(place_of(*notification->incident));
+    open += resolved ? 0 : 1;
+    if (!resolved) message.severity = std::max(message.severity, finding.severity);
+  }
+  std::vector<std::string> lines;
+  for (const auto& [group, places] : groups) {
+    lines.push_back(fmt::format("{} ({}): {}", std::get<2>(group), places.size(), join_some(places, 20)));
+  }
+  message.title =
+      fmt::format("{}: {} open, {} resolved", count_of(latest.size(), "incident"), open, latest.size() - open);
+  message.body = join(lines, "\n");
+  message.good_news = open == 0;
+  return message;
+}
+
+}  // namespace
+
+Message compose(std::span<const Notification> batch, const std::string& external_url) {
+  return batch.size() == 1 ? full_message(batch.front(), external_url) : digest(batch, external_url);
+}
+
+std::string incident_link(const Incident& incident, const std::string& external_url) {
+  if (external_url.empty() || is_test(incident)) return external_url;
+  return fmt::format("{}#/incidents/{}", external_url, incident.id);
+}
+
+std::string escape_markdown(std::string_view text) {
+  std::string escaped;
+  const auto in_word = [&](std::size_t at) {
+    return at < text.size() && std::isalnum(static_cast<unsigned char>(text[at])) != 0;
+  };
+  for (std::size_t at = 0; at < text.size(); ++at) {
+    // Inside a word an underscore means nothing, and names such as token_expired stay searchable.
+    const bool harmless = text[at] == '_' && in_word(at - 1) && in_word(at + 1);
+    if (!harmless && has(std::string_view("\\`*_~|[]<>@"), text[at])) escaped += '\\';
+    escaped += text[at];
+  }
+  return escaped;
+}
+
+std::string escaped_within(std::string_view text, std::size_t most, std::string (*escape)(std::string_view)) {
+  std::string escaped = escape(truncate(text, most));
+  for (std::size_t room = most; escaped.size() > most && room > 0;) {
+    room = std::min(room - 1, room * most / escaped.size());
+    escaped = escape(truncate(text, room));
+  }
+  return escaped;
+}
+
+}  // namespace mcpcanary

@@ -1,0 +1,46 @@
+#include "alerts/receiver.hpp"
+
+namespace mcpcanary {
+
+const ReceiverKind& kind_of(ReceiverType type) {
+  switch (type) {
+    case ReceiverType::slack:
+      return slack_receiver;
+    case ReceiverType::alertmanager:
+      return alertmanager_receiver;
+    case ReceiverType::pagerduty:
+      return pagerduty_receiver;
+    case ReceiverType::teams:
+      return teams_receiver;
+    case ReceiverType::discord:
+      return discord_receiver;
+    case ReceiverType::ntfy:
+      return ntfy_receiver;
+    case ReceiverType::webhook:
+      break;
+  }
+  return webhook_receiver;
+}
+
+Result<http::Request> build_delivery(const ReceiverSettings& settings, std::span<const Notification> batch,
+                                     const std::string& external_url, Time now, bool plain) {
+  const auto address = settings.url.read();
+  const auto secret = settings.secret.read();
+  const auto token = settings.token.read();
+  for (const auto* read : {&address, &secret, &token}) {
+    if (!*read) return fail("{}", read->error());
+  }
+  const auto url = Url::parse(std::string(address->reveal()));
+  if (!url) return fail("its url {}", url.error());
+  if (!url->is_private() && !settings.transport.allow_insecure_http)
+    return fail("its url is plain http; see allow_insecure_http");
+
+  http::Request request = kind_of(settings.type).build({settings, *url, *secret, batch, external_url, now, plain});
+  if (!token->empty())
+    request.secret_headers.emplace_back("Authorization", Secret(std::string("Bearer ").append(token->reveal())));
+  request.other_secrets = {*address, Secret(url->path), *secret};
+  request.reply_limit = limits::mebibyte;
+  return request;
+}
+
+}  // namespace mcpcanary

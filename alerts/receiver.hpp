@@ -1,0 +1,54 @@
+#pragma once
+
+#include "alerts/message.hpp"
+#include "base/json.hpp"
+#include "config/settings.hpp"
+#include "probes/http/message.hpp"
+
+namespace mcpcanary {
+
+/// What a receiver needs to make one request.
+struct Envelope {
+  const ReceiverSettings& settings;
+  Url url;
+  Secret secret;
+  /// More than one only where the receiver's `batching` allows it.
+  std::span<const Notification> batch;
+  std::string external_url;
+  Time now;
+  /// The receiver refused the rich form; send the simplest.
+  bool plain = false;
+
+  Message message() const { return compose(batch, external_url); }
+  http::Request post(const Json& body) const { return http::post_request(url, "application/json", dump(body)); }
+};
+
+enum class Batching { none, digest, list };
+
+/// A kind of receiver. To add one, write its file in receivers/, and name it here and in ReceiverType.
+struct ReceiverKind {
+  http::Request (*build)(const Envelope&);
+  Batching batching = Batching::none;
+  /// The least time between two requests.
+  Duration spacing{};
+  /// False for services that repeat alerts by their own rules.
+  bool wants_reminders = true;
+  bool has_plain_form = false;
+  /// How often open incidents must be sent again to stay open. Zero: never.
+  Duration refresh{};
+};
+
+extern const ReceiverKind alertmanager_receiver, discord_receiver, ntfy_receiver, pagerduty_receiver, slack_receiver,
+    teams_receiver, webhook_receiver;
+
+const ReceiverKind& kind_of(ReceiverType type);
+
+/// Reads the receiver's secrets and builds its request.
+Result<http::Request> build_delivery(const ReceiverSettings& settings, std::span<const Notification> batch,
+                                     const std::string& external_url, Time now, bool plain = false);
+
+/// The `webhook-signature` header of Standard Webhooks.
+std::string webhook_signature(const Secret& secret, const std::string& id, std::int64_t timestamp,
+                              const std::string& body);
+
+}  // namespace mcpcanary

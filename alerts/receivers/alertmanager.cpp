@@ -1,0 +1,71 @@
+#include "alerts/receiver.hpp"
+#include "base/text.hpp"
+
+namespace mcpcanary {
+namespace {
+
+constexpr Duration alertmanager_refresh = 30s;
+/// Alertmanager resolves an alert that is not sent again by then, so this rides out a restart.
+constexpr Duration alert_life = 5min;
+
+/// Nothing here differs between replicas or shards, so that Alertmanager sees their alerts as one.
+Json alert_labels(const Told& state) {
+  Json labels = Json::object();
+  for (auto [name, value] : Fields(state.labels.begin(), state.labels.end())) {
+    std::replace_if(
+        name.begin(), name.end(), [](unsigned char letter) { return std::isalnum(letter) == 0; }, '_');
+    labels[std::isalpha(static_cast<unsigned char>(name[0])) != 0 ? name : "label_" + name] = value;
+  }
+  labels["alertname"] = "McpcanaryIncident";
+  labels["cause"] = state.cause;
+  labels["severity"] = state.severity;
+  if (!state.issuer.empty()) labels["issuer"] = state.issuer;
+  if (state.subject.scope == Scope::target) labels["target"] = state.subject.owner;
+  if (state.subject.scope == Scope::credential) labels["credential"] = state.subject.owner;
+  if (const auto key = state.subject.topic.find('/'); key != std::string::npos)
+    labels["key"] = state.subject.topic.substr(key + 1);
+  return labels;
+}
+
+Json alert_json(const Envelope& envelope, const Incident& incident, const Told& state, Time ends_at) {
+  const Finding& finding = incident.finding;
+  Json annotations = {
+      {"summary", finding.summary}, {"remedy", finding.remedy}, {"runbook", "docs/causes.md#" + name_of(state.cause)}};
+  if (!incident.targets.empty()) annotations["targets"] = join_some(incident.targets, 20);
+  if (!finding.kid.empty()) annotations["kid"] = finding.kid;
+  Json alert = {{"labels", alert_labels(state)},
+                {"annotations", annotations},
+                {"startsAt", rfc3339(std::min(incident.opened_at, ends_at))},
+                {"endsAt", rfc3339(ends_at)}};
+  if (!envelope.external_url.empty()) alert["generatorURL"] = incident_link(incident, envelope.external_url);
+  return alert;
+}
+
+http::Request build_alertmanager(const Envelope& envelope) {
+  Json alerts = Json::array();
+  for (const Notification& notification : envelope.batch) {
+    const Incident& incident = *notification.incident;
+    // Labels are an alert's identity. A refresh repeats those that were sent; an escalation ends them and starts
+    // others.
+    const Told latest = Told::of(incident.finding, envelope.now);
+    const Told earlier = notification.previous.value_or(latest);
+    const Event event = notification.event;
+    if (event == Event::opened || event == Event::escalated)
+      alerts.push_back(alert_json(envelope, incident, latest, envelope.now + alert_life));
+    if (event != Event::opened) {
+      alerts.push_back(
+          alert_json(envelope, incident, earlier, envelope.now + (event == Event::reminder ? alert_life : 0s)));
+    }
+  }
+  http::Request request = envelope.post(alerts);
+  const std::string path = without_trailing_slash(envelope.url.path);
+  if (!path.ends_with("/alerts")) request.url = envelope.url.resolve(path + "/api/v2/alerts").value_or(envelope.url);
+  return request;
+}
+
+}  // namespace
+
+const ReceiverKind alertmanager_receiver{
+    .build = build_alertmanager, .batching = Batching::list, .wants_reminders = false, .refresh = alertmanager_refresh};
+
+}  // namespace mcpcanary

@@ -1,0 +1,40 @@
+#include "alerts/receiver.hpp"
+#include "base/text.hpp"
+
+namespace mcpcanary {
+namespace {
+
+// The limits add up to less than the 6,000 characters that Discord allows a message's embeds.
+http::Request build_discord(const Envelope& envelope) {
+  constexpr int green = 0x2E7D32;
+  constexpr int red = 0xC62828;
+  constexpr int amber = 0xEF8F00;
+  const Message message = envelope.message();
+  Json embed = {{"title", escaped_within(message.title, 256, escape_markdown)},
+                {"description", escaped_within(message.body, 2500, escape_markdown)},
+                {"color", message.good_news                        ? green
+                          : message.severity == Severity::critical ? red
+                                                                   : amber},
+                {"footer", {{"text", truncate(message.footer, 200)}}},
+                {"fields", Json::array()}};
+  for (const auto& [name, value] : message.facts) {
+    embed["fields"].push_back(
+        {{"name", name}, {"value", escaped_within(value, 380, escape_markdown)}, {"inline", true}});
+  }
+  if (!message.remedy.empty()) {
+    embed["fields"].push_back({{"name", "Remedy"}, {"value", escaped_within(message.remedy, 900, escape_markdown)}});
+  }
+  if (!message.link.empty()) embed["url"] = message.link;
+  http::Request request =
+      envelope.post({{"embeds", Json::array({embed})}, {"allowed_mentions", {{"parse", Json::array()}}}});
+  // Without it, Discord answers 204 even for a message that it did not save.
+  if (!contains(request.url.text, "wait="))
+    request.url.text += contains(request.url.text, "?") ? "&wait=true" : "?wait=true";
+  return request;
+}
+
+}  // namespace
+
+const ReceiverKind discord_receiver{.build = build_discord, .batching = Batching::digest, .spacing = 1s};
+
+}  // namespace mcpcanary

@@ -1,0 +1,38 @@
+#include "alerts/receiver.hpp"
+
+namespace mcpcanary {
+namespace {
+
+Json text_block(const std::string& text, std::size_t most) {
+  return {{"type", "TextBlock"}, {"text", escaped_within(text, most, escape_markdown)}, {"wrap", true}};
+}
+
+// The limits keep a card well under the 20 KB that Workflows posts reliably.
+http::Request build_teams(const Envelope& envelope) {
+  const Message message = envelope.message();
+  Json title = text_block(message.title, 300);
+  title["weight"] = "Bolder";
+  title["size"] = "Medium";
+  title["color"] = message.good_news ? "Good" : message.severity == Severity::critical ? "Attention" : "Warning";
+  Json facts = Json::array();
+  for (const auto& [name, value] : message.facts) {
+    facts.push_back({{"title", name}, {"value", escaped_within(value, 500, escape_markdown)}});
+  }
+  Json body = Json::array({title, text_block(message.body, 4000)});
+  if (!facts.empty()) body.push_back({{"type", "FactSet"}, {"facts", facts}});
+  if (!message.remedy.empty()) body.push_back(text_block("Remedy: " + message.remedy, 1000));
+  body.push_back(text_block(message.footer, 300));
+  body.back()["isSubtle"] = true;
+  Json card = {{"type", "AdaptiveCard"}, {"version", "1.2"}, {"body", body}};
+  if (!message.link.empty()) {
+    card["actions"].push_back({{"type", "Action.OpenUrl"}, {"title", "Open the timeline"}, {"url", message.link}});
+  }
+  const Json attachment = {{"contentType", "application/vnd.microsoft.card.adaptive"}, {"content", card}};
+  return envelope.post({{"type", "message"}, {"attachments", Json::array({attachment})}});
+}
+
+}  // namespace
+
+const ReceiverKind teams_receiver{.build = build_teams, .batching = Batching::digest, .spacing = 1s};
+
+}  // namespace mcpcanary

@@ -1,0 +1,37 @@
+#include "alerts/receiver.hpp"
+#include "base/crypto.hpp"
+
+namespace mcpcanary {
+namespace {
+
+http::Request build_webhook(const Envelope& envelope) {
+  const Notification& notification = envelope.batch.front();
+  Json body = {{"id", notification.id},
+               {"event", notification.event},
+               {"incident", public_json(*notification.incident)},
+               {"url", text_or_null(incident_link(*notification.incident, envelope.external_url))}};
+  if (is_test(*notification.incident)) body["test"] = true;
+  http::Request request = envelope.post(body);
+  const std::int64_t timestamp = unix_seconds(envelope.now);
+  request.headers.emplace_back("webhook-id", notification.id);
+  request.headers.emplace_back("webhook-timestamp", std::to_string(timestamp));
+  if (!envelope.secret.empty()) {
+    request.headers.emplace_back("webhook-signature",
+                                 webhook_signature(envelope.secret, notification.id, timestamp, request.body));
+  }
+  return request;
+}
+
+}  // namespace
+
+std::string webhook_signature(const Secret& secret, const std::string& id, std::int64_t timestamp,
+                              const std::string& body) {
+  constexpr std::string_view prefix = "whsec_";
+  const std::string_view text = secret.reveal();
+  const Secret key = text.starts_with(prefix) ? Secret(decode_base64(text.substr(prefix.size())).value_or("")) : secret;
+  return "v1," + base64(hmac_sha256(key.reveal(), fmt::format("{}.{}.{}", id, timestamp, body)));
+}
+
+const ReceiverKind webhook_receiver{.build = build_webhook};
+
+}  // namespace mcpcanary

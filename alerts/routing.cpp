@@ -1,0 +1,60 @@
+#include "alerts/routing.hpp"
+
+#include "base/text.hpp"
+
+namespace mcpcanary {
+namespace {
+
+bool has_labels(const TargetSettings& target, const Labels& wanted) {
+  return std::includes(target.labels.begin(), target.labels.end(), wanted.begin(), wanted.end());
+}
+
+}  // namespace
+
+std::optional<Event> event_due(const Incident& incident, const std::string& receiver, Duration reminders, Time now) {
+  const auto told = incident.told.find(receiver);
+  if (told == incident.told.end()) return incident.resolved_at ? std::nullopt : std::optional(Event::opened);
+  if (incident.resolved_at) return Event::resolved;
+  const Finding& finding = incident.finding;
+  if (finding.cause != told->second.cause || finding.severity > told->second.severity) return Event::escalated;
+  const bool nags = reminders > 0s && finding.severity == Severity::critical && !incident.acknowledged_at;
+  return nags && now >= told->second.at + reminders ? std::optional(Event::reminder) : std::nullopt;
+}
+
+bool routes_to(const ReceiverSettings& receiver, const Incident& incident, const Audience& audience) {
+  const auto wanted = [&](const TargetSettings* target) { return has_labels(*target, receiver.labels); };
+  return incident.finding.severity >= receiver.min_severity &&
+         (receiver.labels.empty() || std::any_of(audience.begin(), audience.end(), wanted));
+}
+
+bool covers(const Matcher& matcher, const Incident& incident, const Audience& audience) {
+  const Finding& finding = incident.finding;
+  if (!matcher.causes.empty() && !has(matcher.causes, finding.cause)) return false;
+  if (!matcher.issuer.empty() && without_trailing_slash(matcher.issuer) != without_trailing_slash(finding.issuer))
+    return false;
+  return std::all_of(audience.begin(), audience.end(), [&](const TargetSettings* target) {
+    return (matcher.targets.empty() || has(matcher.targets, target->name)) && has_labels(*target, matcher.labels);
+  });
+}
+
+bool in_window(const MaintenanceWindow& window, Time now) {
+  using std::chrono::days;
+  for (auto day = std::chrono::floor<days>(now); day + window.start + window.duration > now; day -= days(1)) {
+    if (window.days[std::chrono::weekday(day).c_encoding()] && day + window.start <= now) return true;
+  }
+  return false;
+}
+
+std::vector<const Matcher*> mutes_in_force(const std::vector<Silence>& silences,
+                                           const std::vector<MaintenanceWindow>& windows, Time now) {
+  std::vector<const Matcher*> matchers;
+  for (const Silence& silence : silences) {
+    if (now < silence.ends_at) matchers.push_back(&silence.matcher);
+  }
+  for (const MaintenanceWindow& window : windows) {
+    if (in_window(window, now)) matchers.push_back(&window.matcher);
+  }
+  return matchers;
+}
+
+}  // namespace mcpcanary

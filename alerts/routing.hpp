@@ -1,0 +1,25 @@
+#pragma once
+
+#include "probes/diagnosis/incident.hpp"
+#include "storage/controls.hpp"
+
+// Who is told what, and when. No I/O.
+namespace mcpcanary {
+
+/// The targets that an incident puts at risk: its own target, or all those of its issuer or credential.
+using Audience = std::vector<const TargetSettings*>;
+
+/// What a receiver has yet to hear of an incident, routing and silences aside. Zero `reminders` means none.
+std::optional<Event> event_due(const Incident& incident, const std::string& receiver, Duration reminders, Time now);
+
+/// Whether the severity is high enough, and any of the audience has the receiver's labels.
+bool routes_to(const ReceiverSettings& receiver, const Incident& incident, const Audience& audience);
+
+/// Must cover the whole audience, so that muting one target never hides a fault of its issuer from the others.
+bool covers(const Matcher& matcher, const Incident& incident, const Audience& audience);
+bool in_window(const MaintenanceWindow& window, Time now);
+/// The matchers of the silences and maintenance windows that are in force.
+std::vector<const Matcher*> mutes_in_force(const std::vector<Silence>& silences,
+                                           const std::vector<MaintenanceWindow>& windows, Time now);
+
+}  // namespace mcpcanary

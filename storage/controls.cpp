@@ -1,0 +1,69 @@
+#include "storage/controls.hpp"
+
+#include "storage/query.hpp"
+
+namespace mcpcanary {
+
+// These member names are part of the stored format.
+NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE_WITH_DEFAULT(Matcher, targets, causes, issuer, labels)
+NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE_WITH_DEFAULT(Silence, matcher, starts_at, ends_at, comment)
+
+}  // namespace mcpcanary
+
+namespace mcpcanary::storage {
+namespace {
+
+std::map<std::string, Time> times_by_name(Database& database, const char* sql) {
+  std::map<std::string, Time> times;
+  for (Query rows(database, sql); rows.next_row();) times[rows.text(0)] = rows.time(1);
+  return times;
+}
+
+}  // namespace
+
+Controls load_controls(Database& database, Time now) {
+  Controls controls{load_silences(database, now),
+                    {},
+                    load_compromised_keys(database),
+                    times_by_name(database, "SELECT issuer, at FROM refresh_requests")};
+  Query rows(database,
+             "SELECT id, acknowledged_at FROM incidents WHERE resolved_at IS NULL AND acknowledged_at IS NOT NULL");
+  while (rows.next_row()) controls.acknowledged[rows.integer(0)] = rows.time(1);
+  return controls;
+}
+
+std::int64_t add_silence(Database& database, const Silence& silence) {
+  Query(database, "INSERT INTO silences (ends_at, detail) VALUES (?, ?)").with(silence.ends_at, Json(silence)).run();
+  return database.getLastInsertRowid();
+}
+
+bool remove_silence(Database& database, std::int64_t id) {
+  return Query(database, "DELETE FROM silences WHERE id = ?").with(id).run() > 0;
+}
+
+std::vector<Silence> load_silences(Database& database, Time now) {
+  std::vector<Silence> silences;
+  Query rows(database, "SELECT id, detail FROM silences WHERE ends_at > ? ORDER BY id");
+  for (rows.with(now); rows.next_row();) silences.emplace_back(rows.json(1).get<Silence>()).id = rows.integer(0);
+  return silences;
+}
+
+void mark_compromised(Database& database, const std::string& thumbprint, std::optional<Time> at) {
+  if (at) {
+    Query(database, "INSERT OR IGNORE INTO compromised_keys (thumbprint, marked_at) VALUES (?, ?)")
+        .with(thumbprint, at)
+        .run();
+  } else {
+    Query(database, "DELETE FROM compromised_keys WHERE thumbprint = ?").with(thumbprint).run();
+  }
+}
+
+std::map<std::string, Time> load_compromised_keys(Database& database) {
+  return times_by_name(database, "SELECT thumbprint, marked_at FROM compromised_keys");
+}
+
+void request_refresh(Database& database, const std::string& issuer, Time now) {
+  Query(database, "REPLACE INTO refresh_requests (issuer, at) VALUES (?, ?)").with(issuer, now).run();
+}
+
+}  // namespace mcpcanary::storage

@@ -1,0 +1,44 @@
+#pragma once
+
+#include "probes/mcp/report.hpp"
+#include "storage/database.hpp"
+
+namespace mcpcanary {
+
+/// One target's probes over a span of time, by the state that they found.
+struct Rollup {
+  Time start{};
+  std::int64_t up = 0;
+  std::int64_t degraded = 0;
+  std::int64_t down = 0;
+  /// In seconds, over the probes that found it up.
+  double latency_sum = 0;
+  double latency_max = 0;
+
+  std::int64_t probes() const { return up + degraded + down; }
+};
+
+/// What a target last listed, and at which address.
+struct KnownTools {
+  std::string url;
+  mcp::ToolDigests digests;
+};
+
+}  // namespace mcpcanary
+
+namespace mcpcanary::storage {
+
+inline constexpr Duration hourly_history = 48h;
+
+/// Adds each to the hour and the day in which it starts.
+void add_rollups(Database& database, const std::vector<std::pair<std::string, Rollup>>& by_target);
+/// Oldest first. `span` is an hour or a day.
+std::vector<Rollup> load_rollups(Database& database, const std::string& target, Duration span);
+
+void save_tools(Database& database, const std::string& target, const KnownTools& tools);
+std::map<std::string, KnownTools> load_tools(Database& database);
+
+/// Deletes what ended longer than `retention` ago. SQLite reuses the space, so the file levels off.
+void prune(Database& database, Time now, Duration retention);
+
+}  // namespace mcpcanary::storage
