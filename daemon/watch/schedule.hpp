@@ -1,0 +1,35 @@
+#pragma once
+
+#include <cmath>
+
+#include "base/time.hpp"
+
+// When probes start. No I/O.
+namespace mcpcanary {
+
+/// First rounds, triggered probes and mass renewals go at 500 a second.
+inline constexpr Duration burst_spacing = 2ms;
+
+/// The first time after `now` that is a whole number of intervals from `anchor`. Missed times are skipped, so a stall
+/// causes neither drift nor a burst.
+inline Instant next_on_grid(Instant anchor, Duration interval, Instant now) {
+  return now < anchor ? anchor - (anchor - now - 1ns) / interval * interval
+                      : anchor + ((now - anchor) / interval + 1) * interval;
+}
+
+/// Where in its interval the nth target falls. Steps of the golden ratio spread any number of them evenly.
+inline Duration phase_of(std::size_t nth, Duration interval) {
+  const double fraction = std::fmod(static_cast<double>(nth) * 0.6180339887498949, 1.0);
+  return Duration(std::llround(fraction * static_cast<double>(interval.count())));
+}
+
+/// Hands out start times for probes outside the schedule.
+class BurstPacer {
+ public:
+  Instant next(Instant now) { return last_ = std::max(now, last_ + burst_spacing); }
+
+ private:
+  Instant last_;
+};
+
+}  // namespace mcpcanary
