@@ -3,6 +3,7 @@ project(mcpcanary VERSION 0.1.0 LANGUAGES C CXX)
 
 option(MCPCANARY_TESTS "Build the unit tests" OFF)
 option(MCPCANARY_WERROR "Treat compiler warnings as errors" OFF)
+option(MCPCANARY_UNITY "Compile each folder as one file" ON)
 set(MCPCANARY_SANITIZE "" CACHE STRING "Value for -fsanitize, such as address,undefined")
 
 if(NOT CMAKE_BUILD_TYPE)
@@ -31,11 +32,23 @@ pkg_check_modules(SYSTEMD REQUIRED IMPORTED_TARGET libsystemd)
 
 add_compile_options(-Wall -Wextra -Wno-missing-field-initializers -fstack-protector-strong
                     "-ffile-prefix-map=${PROJECT_SOURCE_DIR}/=" $<$<BOOL:${MCPCANARY_WERROR}>:-Werror>)
+# GCC takes the files of a unity build for headers, and so objects to local types in coroutine frames.
+add_compile_options($<$<CXX_COMPILER_ID:GNU>:-Wno-subobject-linkage>)
 add_link_options(-Wl,-z,relro,-z,now -Wl,--as-needed)
 if(MCPCANARY_SANITIZE)
   add_compile_options(-fsanitize=${MCPCANARY_SANITIZE} -fno-sanitize-recover=all -D_GLIBCXX_ASSERTIONS)
   add_link_options(-fsanitize=${MCPCANARY_SANITIZE})
 endif()
+
+# Asio and nlohmann-json dominate the build, so the files of one folder are compiled as one.
+function(compile_by_folder target)
+  set_target_properties(${target} PROPERTIES UNITY_BUILD ${MCPCANARY_UNITY} UNITY_BUILD_MODE GROUP)
+  foreach(source ${ARGN})
+    cmake_path(GET source PARENT_PATH folder)
+    cmake_path(GET folder FILENAME group)
+    set_source_files_properties(${source} PROPERTIES UNITY_GROUP ${group})
+  endforeach()
+endfunction()
 
 # One library for each folder. Each may use only those declared before it; .ci/layering checks the includes.
 function(add_layer folder)
@@ -43,6 +56,7 @@ function(add_layer folder)
   list(FILTER sources EXCLUDE REGEX "/main\\.cpp$")
   add_library(mcpcanary_${folder} STATIC ${sources})
   target_link_libraries(mcpcanary_${folder} PUBLIC ${ARGN})
+  compile_by_folder(mcpcanary_${folder} ${sources})
 endfunction()
 
 add_layer(base Boost::headers CURL::libcurl nlohmann_json::nlohmann_json OpenSSL::Crypto spdlog::spdlog
@@ -54,3 +68,20 @@ add_layer(probes mcpcanary_config OpenSSL::SSL)
 add_layer(storage mcpcanary_probes ${SQLITECPP} SQLite::SQLite3)
 add_layer(alerts mcpcanary_storage)
 add_layer(daemon mcpcanary_alerts CLI11::CLI11 PkgConfig::PROMETHEUS PkgConfig::SYSTEMD)
+
+# The status page is part of the binary.
+foreach(asset "index.html;text/html" "style.css;text/css" "icon.svg;image/svg+xml" "app.js;text/javascript"
+              "dom.js;text/javascript" "incidents.js;text/javascript" "keys.js;text/javascript"
+              "targets.js;text/javascript")
+  list(POP_FRONT asset name type)
+  set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS daemon/web/page/${name})
+  file(READ daemon/web/page/${name} body)
+  string(APPEND MCPCANARY_ASSETS "    {\"/${name}\", \"${type}; charset=utf-8\", R\"asset(${body})asset\"},\n")
+endforeach()
+configure_file(daemon/web/assets.hpp.in generated/daemon/web/assets.hpp @ONLY)
+
+add_executable(mcpcanary daemon/main.cpp)
+target_link_libraries(mcpcanary PRIVATE mcpcanary_daemon)
+
+include(GNUInstallDirs)
+install(TARGETS mcpcanary)

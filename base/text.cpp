@@ -106,6 +106,13 @@ std::string printable(std::string_view text, std::size_t most) {
   return truncate(trim(line), most);
 }
 
+std::string identifier(std::string_view text) {
+  std::string name(text);
+  std::replace_if(
+      name.begin(), name.end(), [](unsigned char letter) { return std::isalnum(letter) == 0; }, '_');
+  return name;
+}
+
 bool is_utf8(std::string_view text) {
   for (const auto* at = text.begin(); at != text.end();) {
     const auto point = utf::utf_traits<char>::decode(at, text.end());

@@ -54,6 +54,8 @@ std::string truncate(std::string_view text, std::size_t most);
 /// Outside text as one short line of valid UTF-8, without control characters or direction overrides.
 std::string printable(std::string_view text, std::size_t most = limits::quoted_bytes);
 
+/// With an underscore for whatever a Prometheus label's name cannot hold.
+std::string identifier(std::string_view text);
 bool is_utf8(std::string_view text);
 /// True for what RFC 9110 calls a token, such as a header name.
 bool is_http_token(std::string_view text);

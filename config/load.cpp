@@ -68,6 +68,7 @@ void read_alerting(Section& root, Settings& settings, const Transport& transport
   read_severities(root, settings.severity);
   root.read("reminder_interval", settings.reminder_interval, 0s);
   read_secret_url(root, "heartbeat_url", transport, settings.heartbeat_url);
+  settings.heartbeat_transport = transport;
   settings.heartbeat_interval = std::min(settings.heartbeat_interval, settings.defaults.interval);
   root.read("heartbeat_interval", settings.heartbeat_interval);
 }

@@ -201,6 +201,7 @@ struct Settings {
   Duration reminder_interval = 1h;
   std::vector<MaintenanceWindow> maintenance;
   SecretSource heartbeat_url;
+  Transport heartbeat_transport;
   Duration heartbeat_interval = 60s;
 };
 

@@ -6,9 +6,9 @@
 namespace mcpcanary {
 
 // These member names are part of the stored format.
-NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE_WITH_DEFAULT(KeyRecord, first_published, present_at_start, first_signing,
-                                                last_signing, superseded_at, tokens_expire_at, token_lifetime,
-                                                token_alg, removed_at, removal)
+NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE_WITH_DEFAULT(KeyRecord, first_published, present_at_start, returned_at,
+                                                first_signing, last_signing, superseded_at, tokens_expire_at,
+                                                token_lifetime, token_alg, removed_at, removal)
 NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE_WITH_DEFAULT(IssuerStatus, polled_at, poll_interval, signer_known_at, mints_overdue,
                                                 unsteady_keys, grace_period, credentials_without_grace, min_prepublish)
 

@@ -11,9 +11,8 @@ constexpr Duration alert_life = 5min;
 /// Nothing here differs between replicas or shards, so that Alertmanager sees their alerts as one.
 Json alert_labels(const Told& state) {
   Json labels = Json::object();
-  for (auto [name, value] : Fields(state.labels.begin(), state.labels.end())) {
-    std::replace_if(
-        name.begin(), name.end(), [](unsigned char letter) { return std::isalnum(letter) == 0; }, '_');
+  for (const auto& [given, value] : state.labels) {
+    const std::string name = identifier(given);
     labels[std::isalpha(static_cast<unsigned char>(name[0])) != 0 ? name : "label_" + name] = value;
   }
   labels["alertname"] = "McpcanaryIncident";

@@ -76,7 +76,7 @@ Engine::Engine(Loop& loop, Storage storage, std::shared_ptr<const Settings> sett
   prune();
 }
 
-Engine::~Engine() {
+void Engine::halt() {
   worker_.join();
   writer_.stop();
   loop_.abandon_tasks();

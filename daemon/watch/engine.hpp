@@ -26,11 +26,13 @@ class Engine {
   Engine(Loop& loop, Storage storage, std::shared_ptr<const Settings> settings);
   Engine(const Engine&) = delete;
   Engine& operator=(const Engine&) = delete;
-  ~Engine();
+  ~Engine() { halt(); }
 
   void configure(std::shared_ptr<const Settings> settings);
   /// Lets probes close their sessions and alerts go out, for a bounded time, and saves what is held.
   Task<> stop();
+  /// Ends the threads and destroys every task on the loop. An owner whose own tasks are among them calls it first.
+  void halt();
   Snapshot snapshot();
 
   const Settings& settings() const { return *settings_; }

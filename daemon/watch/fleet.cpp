@@ -222,9 +222,12 @@ bool Fleet::busy() const {
                                                     [](const auto& source) { return source.second->minting(); });
 }
 
-bool Fleet::all_probed() const {
-  return std::all_of(order_.begin(), order_.end(),
-                     [](const TargetWatch* target) { return target->status()->probes > 0; });
+bool Fleet::first_round_done() const {
+  return !busy() && std::none_of(parts_.issuers.begin(), parts_.issuers.end(), [](const auto& issuer) {
+    return issuer.second->polling();
+  }) && std::all_of(order_.begin(), order_.end(), [](const TargetWatch* target) {
+    return target->status()->probes > 0;
+  });
 }
 
 }  // namespace mcpcanary

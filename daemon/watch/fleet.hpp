@@ -32,7 +32,8 @@ class Fleet {
   void add_status(Snapshot& snapshot) const;
   /// Whether a probe or a mint is in flight.
   bool busy() const;
-  bool all_probed() const;
+  /// Whether every target has been probed, and no poll is under way.
+  bool first_round_done() const;
   std::size_t size() const { return order_.size(); }
   std::size_t token_slots() const { return parts_.slots.size(); }
   std::uint64_t probes_completed() const { return lane_.completed; }

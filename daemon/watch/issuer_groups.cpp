@@ -36,15 +36,27 @@ std::vector<IssuerGroup> group_by_issuer(const Settings& settings) {
                          [&](const auto& other) { return share_keys(*credential, *other); });
     });
     if (group == groups.end()) {
-      const Url& address = main_address(*credential);
-      std::string title = without_trailing_slash(address.text.substr(0, address.text.find('?')));
+      std::string title = issuer_name(*credential);
       if (!title.empty() && !names.insert(title).second) title += " (" + name + ")";
-      group = groups.insert(groups.end(), {title, address.host, {}, {}});
+      group = groups.insert(groups.end(), {title, main_address(*credential).host, {}, {}});
     }
     group->credentials.push_back(credential);
     group->resources[name].assign(wanted.begin(), wanted.end());
   }
   return groups;
+}
+
+std::string issuer_name(const CredentialSettings& credential) {
+  const std::string& address = main_address(credential).text;
+  return without_trailing_slash(address.substr(0, address.find('?')));
+}
+
+std::shared_ptr<const CredentialSettings> credential_of_issuer(const Settings& settings, const std::string& name) {
+  for (const auto& [key, credential] : settings.credentials) {
+    if (name == issuer_name(*credential) || name == fmt::format("{} ({})", issuer_name(*credential), key))
+      return credential;
+  }
+  return nullptr;
 }
 
 std::string identity_of(const CredentialSettings& credential) {

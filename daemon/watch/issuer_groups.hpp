@@ -17,6 +17,11 @@ struct IssuerGroup {
 /// Leaves out credentials that no target uses: nothing is spent on those.
 std::vector<IssuerGroup> group_by_issuer(const Settings& settings);
 
+/// What a credential's group is called, unless another has that name already.
+std::string issuer_name(const CredentialSettings& credential);
+/// Any credential of the group with this name; null if there is none.
+std::shared_ptr<const CredentialSettings> credential_of_issuer(const Settings& settings, const std::string& name);
+
 /// Changes when the credential would get different tokens, so that those of the old one are not used for it.
 std::string identity_of(const CredentialSettings& credential);
 

@@ -38,6 +38,7 @@ class IssuerWatch : public std::enable_shared_from_this<IssuerWatch> {
   /// Reports what is wrong now, resolves what no longer is, and stores the ledger.
   void review();
 
+  bool polling() const { return ticking_; }
   const std::string& name() const { return name_; }
   const std::shared_ptr<KeyWatch>& keys() const { return keys_; }
   Subject availability_subject() const { return {Scope::issuer, name_, "availability"}; }

@@ -13,7 +13,6 @@ struct TargetStatus {
   std::optional<Cause> cause;
   std::optional<Reason> reason;
   std::string summary;
-  std::string remedy;
   /// Empty while the target is probed without a usable token.
   std::optional<bool> success;
   bool witnesses_accepted = true;
@@ -70,6 +69,13 @@ struct Snapshot {
   bool token_store_healthy = true;
   bool config_current = true;
   Time config_loaded_at{};
+
+  std::map<TargetState, std::size_t> targets_by_state() const {
+    std::map<TargetState, std::size_t> counts;
+    for_each_enumerator<TargetState>([&](TargetState state, const char* /*name*/) { counts[state] = 0; });
+    for (const auto& target : targets) ++counts[target->state];
+    return counts;
+  }
 };
 
 }  // namespace mcpcanary

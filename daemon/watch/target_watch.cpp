@@ -171,13 +171,9 @@ void TargetWatch::publish(const Verdict& verdict, const Evidence& evidence, cons
   status->state = verdict.state;
   status->cause = ruling ? std::optional(ruling->cause) : std::nullopt;
   status->reason = ruling ? ruling->trial.complaint().reason : evidence.leading().last().reason;
-  status->summary = status->remedy = "";
+  status->summary.clear();
   if (verdict.shared) status->summary = describe_victim(*verdict.shared, evidence).headline;
-  if (verdict.own) {
-    Finding finding = describe_failure(*verdict.own, evidence);
-    status->summary = std::move(finding.summary);
-    status->remedy = std::move(finding.remedy);
-  }
+  if (verdict.own) status->summary = describe_failure(*verdict.own, evidence).summary;
   status->success =
       verdict.state == TargetState::unknown ? std::nullopt : std::optional(!evidence.leading().last().failure);
   describe_tokens(evidence, *status);

@@ -67,7 +67,7 @@ void Ledger::observe_key(KeyRecord& record, const std::vector<jose::KeySet>& fet
     }
   }
   const bool in_use = needed_until(record) > now;
-  const bool gone_again_at_once = sightings == 0 && record.returned && record.polls_present == 1;
+  const bool gone_again_at_once = sightings == 0 && record.returned_at && record.polls_present == 1;
   const bool flapped = in_use && ((sightings > 0 && sightings < fetches.size()) || gone_again_at_once);
   record.flaps += flapped ? 1 : 0;
   record.polls_present = sightings == fetches.size() ? std::min(record.polls_present + 1, 1'000'000) : 0;
@@ -79,7 +79,7 @@ void Ledger::observe_key(KeyRecord& record, const std::vector<jose::KeySet>& fet
   if (sightings > 0 && record.removed_at) {
     record.removed_at.reset();
     record.removal = Removal::in_time;
-    record.returned = true;
+    record.returned_at = now;
     changes.push_back(key_event(now, "key_returned", record, "is back in the JWKS"));
   } else if (sightings == 0 && !record.removed_at && record.flaps == 0) {
     const auto safe_at = safe_to_remove_at(record);

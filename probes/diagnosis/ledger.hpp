@@ -17,6 +17,8 @@ struct KeyRecord {
   /// When it was first seen in the JWKS.
   Time first_published{};
   bool present_at_start = false;
+  /// When it last came back after a removal.
+  std::optional<Time> returned_at;
   std::optional<Time> first_signing;
   std::optional<Time> last_signing;
   /// When another key was seen to have taken over all its signing.
@@ -34,8 +36,8 @@ struct KeyRecord {
   int polls_absent = 0;
   /// Polls in which it came and went, since it was last steady.
   int flaps = 0;
-  bool returned = false;
 
+  Time published_since() const { return returned_at.value_or(first_published); }
   bool signing() const { return last_signing && !superseded_at; }
   /// The algorithm that it declares or was seen to use.
   std::string algorithm() const { return key.alg.empty() ? token_alg : key.alg; }

@@ -37,6 +37,8 @@ struct PublicKey {
 
 struct KeySet {
   std::vector<PublicKey> keys;
+  /// The JWKs that are for encryption or of an unknown type, and have no private members.
+  std::vector<std::string> other_public_keys;
   /// Also counts members that are otherwise skipped, such as symmetric keys.
   bool exposes_private_part = false;
 };

@@ -137,8 +137,11 @@ Result<KeySet> parse_key_set(std::string_view text) {
   KeySet set;
   for (const Json& jwk : list_at(*json, "keys")) {
     set.exposes_private_part |= has_private_member(jwk);
-    if (!is_for_signatures(jwk)) continue;
-    if (auto key = PublicKey::from_jwk(jwk)) set.keys.push_back(std::move(*key));
+    if (auto key = PublicKey::from_jwk(jwk); key && is_for_signatures(jwk)) {
+      set.keys.push_back(std::move(*key));
+    } else if (jwk.is_object() && !has_private_member(jwk)) {
+      set.other_public_keys.push_back(dump(jwk));
+    }
   }
   return set;
 }

@@ -1,0 +1,161 @@
+#include <spdlog/spdlog.h>
+
+#include "base/text.hpp"
+#include "daemon/commands/exchange.hpp"
+#include "daemon/commands/setup.hpp"
+#include "daemon/watch/engine.hpp"
+#include "daemon/web/api.hpp"
+
+namespace mcpcanary::commands {
+namespace {
+
+/// One target's probe, with the incidents that the daemon would have opened about it.
+struct Outcome {
+  std::shared_ptr<const TargetStatus> status;
+  std::optional<Finding> failure;
+  std::vector<Finding> warnings;
+
+  bool ok() const { return !failure && status->state == TargetState::up; }
+  std::optional<Cause> cause() const { return failure ? failure->cause : status->cause; }
+  std::string summary() const {
+    if (failure) return failure->summary;
+    if (ok()) return fmt::format("{} is healthy.", status->settings->name);
+    return status->summary.empty() ? "It could not be probed with a usable token." : status->summary;
+  }
+};
+
+/// The daemon's own engine does the work, with the first failure counting and nothing stored or sent.
+void make_single_pass(Settings& settings) {
+  settings.receivers.clear();
+  settings.token_store = TokenStore::none;
+  settings.defaults.failure_threshold = 1;
+  for (auto& target : settings.targets) {
+    auto once = std::make_shared<TargetSettings>(*target);
+    once->cadence.failure_threshold = 1;
+    once->cadence.interval = std::max<Duration>(1min, 4 * once->cadence.timeout);
+    once->audit_interval.reset();
+    target = once;
+  }
+}
+
+std::vector<Outcome> outcomes_of(Engine& engine) {
+  const Snapshot snapshot = engine.snapshot();
+  std::map<std::string, std::vector<const Incident*>> concerning;
+  for (const auto& incident : snapshot.open_incidents) {
+    for (const TargetSettings* target : engine.fleet().audience_of(incident->finding.subject))
+      concerning[target->name].push_back(incident.get());
+  }
+  std::vector<Outcome> outcomes;
+  for (const auto& status : snapshot.targets) {
+    Outcome& outcome = outcomes.emplace_back(Outcome{status});
+    const std::string& name = status->settings->name;
+    auto& incidents = concerning[name];
+    std::stable_partition(incidents.begin(), incidents.end(),
+                          [&](const Incident* incident) { return incident->targets.contains(name); });
+    for (const Incident* incident : incidents) {
+      const Finding& finding = incident->finding;
+      const bool advance_warning = finding.cause >= Cause::certificate_expiring;
+      const bool fails =
+          !advance_warning && (incident->targets.contains(name) || finding.severity == Severity::critical);
+      if (fails && !outcome.failure) {
+        outcome.failure = finding;
+      } else {
+        outcome.warnings.push_back(finding);
+      }
+    }
+  }
+  return outcomes;
+}
+
+Task<> probe_all(Engine& engine, std::vector<Outcome>& outcomes) {
+  while (!engine.fleet().first_round_done()) co_await sleep_for(2ms);
+  engine.fleet().review();
+  engine.desk().flush();
+  outcomes = outcomes_of(engine);
+  co_await engine.stop();
+}
+
+Json outcome_json(const Outcome& outcome) {
+  Json result = web::public_json(*outcome.status);
+  for (const char* of_a_daemon : {"name", "last_probe_at", "last_healthy_at", "witnesses"}) result.erase(of_a_daemon);
+  Json warnings = Json::array();
+  for (const Finding& warning : outcome.warnings)
+    warnings.push_back({{"cause", warning.cause}, {"summary", warning.summary}});
+  const Finding failure = outcome.failure.value_or(Finding());
+  result.update({{"target", outcome.status->settings->name},
+                 {"ok", outcome.ok()},
+                 {"cause", outcome.cause()},
+                 {"also_possible", failure.also_possible},
+                 {"summary", outcome.summary()},
+                 {"evidence", failure.evidence},
+                 {"remedy", text_or_null(failure.remedy)},
+                 {"warnings", warnings}});
+  return result;
+}
+
+void say_outcome(const Outcome& outcome) {
+  const TargetStatus& status = *outcome.status;
+  say("{}  {}", outcome.ok() ? painted("ok", Tone::good) : painted("FAILED", Tone::bad), status.settings->name);
+  std::map<mcp::Phase, std::string> notes = {
+      {mcp::Phase::greeting, std::string(trim(status.protocol_version + " " + status.server))}};
+  if (status.certificate_expiry)
+    notes[mcp::Phase::tls] = "certificate valid until " + date_and_time(*status.certificate_expiry);
+  if (status.tools) notes[mcp::Phase::listing] = count_of(*status.tools, "tool");
+  if (status.settings->call) notes[mcp::Phase::call] = status.settings->call->tool;
+  std::vector<std::vector<std::string>> steps;
+  for (const auto& [phase, seconds] : status.timings)
+    steps.push_back({name_of(phase), fmt::format("{:7.1f} ms", seconds * 1000), notes[phase]});
+  say_table(steps, "  ");
+  if (const auto cause = outcome.cause())
+    say("  cause: {}{}", name_of(*cause), status.reason ? " (the reply says " + name_of(*status.reason) + ")" : "");
+  if (!outcome.ok()) say("  {}", outcome.summary());
+  if (outcome.failure) {
+    for (const std::string& line : outcome.failure->evidence) say("    - {}", line);
+    say("  remedy: {}", outcome.failure->remedy);
+  }
+  for (const Finding& warning : outcome.warnings)
+    say("  {} {}: {}", painted("warning", Tone::notable), name_of(warning.cause), warning.summary);
+}
+
+Exit check_targets(Settings settings, bool json, bool verbose) {
+  if (settings.targets.empty()) return complain(Exit::bad_usage, "there are no targets to check");
+  make_single_pass(settings);
+  spdlog::set_level(spdlog::level::off);
+  auto storage = Storage::open(":memory:", settings);
+  if (!storage) return complain(Exit::failed, storage.error());
+  std::vector<Outcome> outcomes;
+  Loop loop;
+  Engine engine(loop, std::move(*storage), std::make_shared<Settings>(std::move(settings)));
+  if (verbose)
+    engine.http().trace = [](const auto& request, const auto& response) {
+      remark(describe_exchange(request, response));
+    };
+  loop.run_until_done(probe_all(engine, outcomes));
+
+  Json results = Json::array();
+  for (const Outcome& outcome : outcomes) json ? results.push_back(outcome_json(outcome)) : say_outcome(outcome);
+  if (json) say_json({{"results", results}});
+  return std::all_of(outcomes.begin(), outcomes.end(), std::mem_fn(&Outcome::ok)) ? Exit::healthy : Exit::failed;
+}
+
+}  // namespace
+
+Exit check(const Common& common, const std::string& subject, const UrlFlags& flags, bool verbose) {
+  if (contains(subject, "://") && common.config.empty()) {
+    auto settings = settings_from_flags(subject, flags);
+    return settings ? check_targets(std::move(*settings), common.json, verbose)
+                    : complain(Exit::bad_usage, settings.error());
+  }
+  if (flags != UrlFlags())
+    return complain(Exit::bad_usage, "these flags describe a bare URL; with a configuration, set its keys instead");
+  return with_settings(common, {}, [&](Settings& settings) {
+    if (!subject.empty()) {
+      const auto target = find_target(settings, subject);
+      if (!target) return complain(Exit::bad_usage, target.error());
+      settings.targets = {*target};
+    }
+    return check_targets(std::move(settings), common.json, verbose);
+  });
+}
+
+}  // namespace mcpcanary::commands

@@ -1,0 +1,82 @@
+#pragma once
+
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "base/time.hpp"
+
+// The commands, with their arguments. daemon/main.cpp parses the command line into these.
+namespace mcpcanary::commands {
+
+enum class Exit { healthy = 0, failed = 1, bad_usage = 2 };
+
+struct Common {
+  /// Empty: look in the usual places.
+  std::string config;
+  bool json = false;
+};
+
+Exit run(const Common& common);
+Exit validate(const Common& common);
+Exit test_alert(const Common& common, const std::string& receiver);
+
+/// What stands in for a configuration when there is only a URL.
+struct UrlFlags {
+  std::string issuer, token_url, jwks_url, client_id, client_secret_file, private_key_file, token_file, api_key_header;
+  std::string audience, resource, protocol, timeout, max_latency, ca_file, cert_file, key_file, proxy;
+  std::string call, arguments, expect_text;
+  std::vector<std::string> scopes, expect_tools;
+  bool expect_auth = false;
+  bool allow_insecure_http = false;
+  bool operator==(const UrlFlags&) const = default;
+};
+/// `subject` is a URL, a target's name, or empty for every target.
+Exit check(const Common& common, const std::string& subject, const UrlFlags& flags, bool verbose);
+Exit init(const std::string& url, const UrlFlags& flags);
+
+Exit list_incidents(const Common& common, bool only_open, int limit);
+Exit show_incident(const Common& common, std::int64_t id);
+Exit acknowledge(const Common& common, std::int64_t id);
+
+struct SilenceRequest {
+  Duration duration = 1h;
+  std::vector<std::string> targets, causes, labels;
+  std::string issuer, comment;
+};
+Exit add_silence(const Common& common, const SilenceRequest& request);
+Exit list_silences(const Common& common);
+Exit remove_silence(const Common& common, std::int64_t id);
+
+struct KeysRequest {
+  std::string issuer;
+  std::string kid;
+  std::vector<std::string> keep;
+  bool wait = false;
+  std::optional<Duration> timeout;
+  bool undo = false;
+};
+Exit list_keys(const Common& common, const KeysRequest& request);
+Exit gate_signing(const Common& common, const KeysRequest& request);
+Exit gate_removal(const Common& common, const KeysRequest& request);
+Exit mark_compromised(const Common& common, const KeysRequest& request);
+Exit refresh_keys(const Common& common, const KeysRequest& request);
+Exit export_key_set(const Common& common, const KeysRequest& request);
+
+Exit explain(const Common& common, const std::string& credential);
+
+struct AuditRequest {
+  std::string target;
+  std::string other_audience;
+  std::string expired_token_file;
+  bool wait_for_expiry = false;
+  bool revocation = false;
+  Duration revocation_wait = 30s;
+  bool refresh_reuse = false;
+  std::string refresh_token_file;
+};
+Exit audit(const Common& common, const AuditRequest& request);
+
+Exit play_demo(bool keep_running);
+
+}  // namespace mcpcanary::commands

@@ -1,0 +1,13 @@
+#include "daemon/commands/setup.hpp"
+#include "daemon/service/service.hpp"
+
+namespace mcpcanary::commands {
+
+Exit run(const Common& common) {
+  auto config = LoadedConfig::load(config_file(common));
+  if (!config) return report_problems(config.error());
+  const auto ran = run_service(std::move(*config));
+  return ran ? Exit::healthy : complain(Exit::failed, ran.error());
+}
+
+}  // namespace mcpcanary::commands

@@ -1,0 +1,77 @@
+#include "base/json.hpp"
+#include "base/text.hpp"
+#include "daemon/commands/setup.hpp"
+#include "daemon/watch/issuer_groups.hpp"
+#include "probes/oauth/mint_policy.hpp"
+
+namespace mcpcanary::commands {
+namespace {
+
+struct Forecast {
+  Json mints = Json::array();
+  std::vector<std::string> lines;
+  std::vector<std::string> warnings;
+};
+
+void forecast_mints(const CredentialSettings& credential, std::size_t tokens, Forecast& forecast) {
+  const Duration interval =
+      credential.mint_interval.value_or(oauth::renewal_interval(credential.token_lifetime, std::nullopt));
+  const int daily = oauth::daily_need(tokens, interval);
+  const auto monthly = std::llround(static_cast<double>(tokens) * in_seconds(30 * one_day) / in_seconds(interval));
+  const int limit = credential.max_mints_per_day.value_or(oauth::default_daily_limit(daily));
+  forecast.mints.push_back(
+      {{"name", credential.name}, {"tokens", tokens}, {"mints_per_month", monthly}, {"max_mints_per_day", limit}});
+  forecast.lines.push_back(
+      fmt::format("credential {}: about {} mints a month ({}, renewed every {}{}), at most {} a day", credential.name,
+                  monthly, count_of(tokens, "token"), in_words(interval),
+                  credential.mint_interval ? "" : " if tokens last " + in_words(credential.token_lifetime), limit));
+  if (limit < daily)
+    forecast.warnings.push_back(
+        fmt::format("credential {} needs {} mints a day, more than its max_mints_per_day", credential.name, daily));
+}
+
+Forecast forecast_for(const Settings& settings) {
+  Forecast forecast;
+  auto unused = settings.credentials;
+  for (const IssuerGroup& group : group_by_issuer(settings)) {
+    for (const auto& credential : group.credentials) {
+      unused.erase(credential->name);
+      if (credential->mints()) forecast_mints(*credential, group.resources.at(credential->name).size(), forecast);
+    }
+  }
+  for (const auto& entry : unused)
+    forecast.warnings.push_back("no target uses the credential " + entry.first + ", so its issuer is not watched");
+  if (settings.targets.empty()) forecast.warnings.emplace_back("there are no targets yet");
+  if (settings.receivers.empty())
+    forecast.warnings.emplace_back(
+        "there are no receivers, so incidents show only in the log, the metrics and the API");
+  return forecast;
+}
+
+}  // namespace
+
+Exit validate(const Common& common) {
+  const Path file = config_file(common);
+  const auto settings = load_settings(file);
+  const Forecast forecast = settings ? forecast_for(*settings) : Forecast();
+  if (common.json) {
+    Json errors = Json::array();
+    for (const Problem& problem : settings ? Problems() : settings.error()) {
+      errors.push_back({{"file", problem.file}, {"line", problem.line}, {"message", problem.message}});
+    }
+    say_json({{"valid", settings.has_value()},
+              {"errors", errors},
+              {"warnings", forecast.warnings},
+              {"targets", settings ? settings->targets.size() : 0},
+              {"credentials", forecast.mints}});
+    return settings ? Exit::healthy : Exit::bad_usage;
+  }
+  if (!settings) return report_problems(settings.error());
+  say("{} is valid: {}, {}, {}", file.string(), count_of(settings->targets.size(), "target"),
+      count_of(settings->credentials.size(), "credential"), count_of(settings->receivers.size(), "receiver"));
+  for (const std::string& line : forecast.lines) say(line);
+  for (const std::string& warning : forecast.warnings) say("{} {}", painted("warning:", Tone::notable), warning);
+  return Exit::healthy;
+}
+
+}  // namespace mcpcanary::commands

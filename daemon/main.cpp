@@ -1,0 +1,221 @@
+// The command line. The only file that includes CLI11, which is slow to compile.
+#include <CLI/App.hpp>
+#include <CLI/Config.hpp>
+#include <CLI/Formatter.hpp>
+#include <csignal>
+
+#include "base/version.hpp"
+#include "daemon/commands/terminal.hpp"
+
+namespace mcpcanary::commands {
+namespace {
+
+template <class Out>
+CLI::Option* add_duration(CLI::App& command, const std::string& name, Out& out, const std::string& help) {
+  const auto store = [&out, name](const std::string& text) {
+    const auto duration = parse_duration(text);
+    if (!duration || *duration <= 0s)
+      throw CLI::ValidationError(name, duration ? "must be more than zero" : duration.error());
+    out = *duration;
+  };
+  return command.add_option_function<std::string>(name, store, help)->type_name("DURATION");
+}
+
+class CommandLine {
+ public:
+  CommandLine() {
+    app_.set_version_flag("--version", std::string("mcpcanary ") + version);
+    app_.fallthrough()->require_subcommand(0, 1);
+    app_.footer("Exit status: 0 healthy, 1 a failed check, 2 bad usage or configuration.");
+    add_common_options(app_);
+    add(app_, "run", "Run the daemon", [this] { return run(common_); });
+    add_check();
+    add(app_, "validate", "Check the configuration and report every error", [this] { return validate(common_); });
+    add_init();
+    add_incidents();
+    add_keys();
+    add_silence_commands();
+    add(app_, "test-alert", "Send a test to a receiver", [this] {
+      return test_alert(common_, name_);
+    }).add_option("receiver,--receiver", name_, "Its name; by default, all of them");
+    add(app_, "explain", "Read a token from standard input and say why it would be refused", [this] {
+      return explain(common_, name_);
+    }).add_option("--credential", name_, "Judge it by this credential's issuer");
+    add_audit();
+    add(app_, "demo", "Watch a built-in issuer rotate its keys well, then badly", [this] {
+      return play_demo(keep_running_);
+    }).add_flag("--keep-running", keep_running_, "Leave everything up afterwards");
+  }
+
+  Exit execute(int count, char** arguments) {
+    try {
+      app_.parse(count, arguments);
+    } catch (const CLI::ParseError& error) {
+      return app_.exit(error) == 0 ? Exit::healthy : Exit::bad_usage;
+    }
+    if (action_) return action_();
+    remark(app_.help());
+    return Exit::bad_usage;
+  }
+
+ private:
+  void add_common_options(CLI::App& command) {
+    command
+        .add_option("-c,--config", common_.config,
+                    "By default $MCPCANARY_CONFIG, ./mcpcanary.yaml or /etc/mcpcanary/config.yaml")
+        ->type_name("FILE");
+    command.add_flag("--json", common_.json, "Report in JSON");
+  }
+
+  /// The innermost command that is named decides what runs.
+  CLI::App& add(CLI::App& parent, const std::string& name, const std::string& help, std::function<Exit()> action) {
+    CLI::App& command = *parent.add_subcommand(name, help);
+    command.preparse_callback([this, action = std::move(action)](std::size_t /*arguments*/) { action_ = action; });
+    add_common_options(command);
+    return command;
+  }
+
+  void add_transport_flags(CLI::App& command) {
+    command.add_option("--ca-file", url_.ca_file, "Trust these certificates instead of the system's");
+    command.add_option("--cert-file", url_.cert_file, "A client certificate");
+    command.add_option("--key-file", url_.key_file, "Its key");
+    command.add_option("--proxy", url_.proxy, "A forward proxy");
+    command.add_option("--timeout", url_.timeout, "For the whole probe; 10s by default");
+    command.add_flag("--allow-insecure-http", url_.allow_insecure_http, "Send secrets over plain http off loopback");
+  }
+
+  void add_check() {
+    CLI::App& command = add(app_, "check", "Probe once, with no database or listener",
+                            [this] { return check(common_, name_, url_, verbose_); });
+    command.footer("With a URL, secrets come from $MCPCANARY_CLIENT_SECRET, $MCPCANARY_TOKEN or a file.");
+    command.add_option("target", name_, "A URL, or a configured target's name; by default, every target");
+    command.add_flag("-v,--verbose", verbose_, "Show the exchange, with secrets removed");
+    command.add_option("--issuer", url_.issuer, "The issuer's URL");
+    command.add_option("--token-url", url_.token_url, "Overrides discovery");
+    command.add_option("--jwks-url", url_.jwks_url, "Overrides discovery");
+    command.add_option("--client-id", url_.client_id, "Get a token as this client");
+    command.add_option("--client-secret-file", url_.client_secret_file, "Holds the client's secret");
+    command.add_option("--private-key-file", url_.private_key_file, "Holds the client's key, for private_key_jwt");
+    command.add_option("--token-file", url_.token_file, "Holds a bearer token or API key");
+    command.add_option("--api-key-header", url_.api_key_header, "Send the token in this header");
+    command.add_option("--scope", url_.scopes, "A scope to ask for; may be repeated")->allow_extra_args(false);
+    command.add_option("--audience", url_.audience, "The audience to ask for");
+    command.add_option("--resource", url_.resource, "auto, none or a URI");
+    command.add_option("--protocol", url_.protocol, "An MCP revision; detected by default");
+    command.add_option("--expect-tool", url_.expect_tools, "A tool that it must list; may be repeated")
+        ->allow_extra_args(false);
+    command.add_option("--call", url_.call, "A tool to call");
+    command.add_option("--arguments", url_.arguments, "Its arguments, as a JSON object");
+    command.add_option("--expect-text", url_.expect_text, "Text that its result must contain");
+    command.add_option("--max-latency", url_.max_latency, "The longest that the probe may take");
+    command.add_flag("--expect-auth", url_.expect_auth, "It must refuse a request without a token");
+    add_transport_flags(command);
+  }
+
+  void add_init() {
+    CLI::App& command = add(app_, "init", "Discover a server's issuer and print a starter configuration",
+                            [this] { return init(name_, url_); });
+    command.add_option("url", name_, "The MCP endpoint")->required();
+    add_transport_flags(command);
+  }
+
+  void add_incidents() {
+    CLI::App& command = add(app_, "incidents", "List incidents, or show one's timeline", [this] {
+      return id_ ? show_incident(common_, *id_) : list_incidents(common_, only_open_, limit_);
+    });
+    command.add_option("id", id_, "The incident to show");
+    command.add_flag("--open", only_open_, "Only those that are open");
+    command.add_option("--limit", limit_, "How many to list")->check(CLI::PositiveNumber)->capture_default_str();
+    add(command, "ack", "Stop an incident's reminders", [this] { return acknowledge(common_, id_.value_or(0)); })
+        .add_option("id", id_)
+        ->required();
+  }
+
+  void add_keys() {
+    const auto add_verb = [this](CLI::App& parent, const char* name, const char* help, auto action) -> CLI::App& {
+      CLI::App& command = add(parent, name, help, [this, action] { return action(common_, keys_); });
+      command.add_option("--issuer", keys_.issuer, "Only this issuer");
+      return command;
+    };
+    CLI::App& keys = add_verb(app_, "keys", "Show the key ledger, and guard a rotation", list_keys);
+    for (CLI::App* gate :
+         {&add_verb(keys, "can-sign", "Exit 0 once servers have had time to fetch the key", gate_signing),
+          &add_verb(keys, "can-remove", "Exit 0 once removing the key strands no token", gate_removal)}) {
+      gate->add_option("kid", keys_.kid, "A kid or thumbprint")->required();
+      add_duration(*gate, "--timeout", keys_.timeout, "Give up after this long")
+          ->needs(gate->add_flag("--wait", keys_.wait, "Block until the answer is yes"));
+    }
+    CLI::App& compromised =
+        add_verb(keys, "compromised", "Alert on whatever still publishes or accepts the key", mark_compromised);
+    compromised.add_option("kid", keys_.kid, "A kid or thumbprint")->required();
+    compromised.add_flag("--undo", keys_.undo, "Lift the mark");
+    add_verb(keys, "refresh", "Make the daemon poll and mint now", refresh_keys);
+    add_verb(keys, "export", "Print today's JWKS with retired public keys", export_key_set)
+        .add_option("--keep", keys_.keep, "A retired key to include");
+  }
+
+  void add_silence_commands() {
+    const auto list = [this] { return list_silences(common_); };
+    CLI::App& silence = add(app_, "silence", "Mute notifications for a time", list);
+    CLI::App& adding = add(silence, "add", "Add a silence; without filters it mutes everything",
+                           [this] { return add_silence(common_, silence_); });
+    add_duration(adding, "--for,--duration", silence_.duration, "How long; 1h by default");
+    adding.add_option("--target", silence_.targets, "Only these targets");
+    adding.add_option("--cause", silence_.causes, "Only these causes");
+    adding.add_option("--issuer", silence_.issuer, "Only this issuer");
+    adding.add_option("--label", silence_.labels, "Only targets with these labels, as NAME=VALUE");
+    adding.add_option("--comment", silence_.comment, "Why");
+    add(silence, "list", "List the silences in force", list);
+    add(silence, "remove", "End a silence", [this] { return remove_silence(common_, id_.value_or(0)); })
+        .add_option("id", id_)
+        ->required();
+  }
+
+  void add_audit() {
+    CLI::App& command = add(app_, "audit", "Check that a configured target refuses what it must",
+                            [this] { return audit(common_, audit_); });
+    command.add_option("target", audit_.target, "Its name")->required();
+    command.add_option("--other-audience", audit_.other_audience, "Another resource for which the issuer gives tokens");
+    command.add_option("--expired-token-file", audit_.expired_token_file,
+                       "Holds a token for this target that has expired");
+    command.add_flag("--wait-for-expiry", audit_.wait_for_expiry,
+                     "Wait for the good token to expire, and present it again");
+    auto* revocation = command.add_flag("--revocation", audit_.revocation,
+                                        "Revoke a spare token, and time how long it goes on working");
+    add_duration(command, "--revocation-wait", audit_.revocation_wait, "The longest that it may; 30s by default")
+        ->needs(revocation);
+    auto* reuse = command.add_flag("--refresh-reuse", audit_.refresh_reuse,
+                                   "Replay a throwaway refresh token, read from standard input");
+    command.add_option("--refresh-token-file", audit_.refresh_token_file, "Holds that token instead")->needs(reuse);
+  }
+
+  CLI::App app_{"Watches MCP servers with real OAuth tokens, and says why a token is refused.", "mcpcanary"};
+  std::function<Exit()> action_;
+  Common common_;
+  /// The one URL, target, receiver or credential that a command takes.
+  std::string name_;
+  std::optional<std::int64_t> id_;
+  UrlFlags url_;
+  KeysRequest keys_;
+  SilenceRequest silence_;
+  AuditRequest audit_;
+  int limit_ = 50;
+  bool only_open_ = false;
+  bool verbose_ = false;
+  bool keep_running_ = false;
+};
+
+}  // namespace
+}  // namespace mcpcanary::commands
+
+int main(int count, char** arguments) {
+  using namespace mcpcanary::commands;
+  // A peer that hangs up, or a file that reaches its size limit, is an error to report and no reason to die.
+  std::signal(SIGPIPE, SIG_IGN);
+  std::signal(SIGXFSZ, SIG_IGN);
+  try {
+    return static_cast<int>(CommandLine().execute(count, arguments));
+  } catch (const std::exception& error) {
+    return static_cast<int>(complain(Exit::failed, error.what()));
+  }
+}

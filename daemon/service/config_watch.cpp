@@ -1,0 +1,95 @@
+#include "daemon/service/config_watch.hpp"
+
+#include <spdlog/spdlog.h>
+
+#include "base/text.hpp"
+
+namespace mcpcanary {
+namespace {
+
+using Loaded = Result<LoadedConfig, Problems>;
+
+std::string stamps_of(const Settings& settings) {
+  std::string stamps;
+  for (const Path& file : matching_files(settings.target_file_patterns))
+    stamps += file.string() + " " + file_stamp(file) + "\n";
+  return stamps;
+}
+
+Loaded parse(const Path& file, const std::string& text, std::string target_stamps) {
+  return parse_settings(text, file).map([&](Settings&& settings) {
+    return LoadedConfig{file, text, std::move(target_stamps), std::make_shared<Settings>(std::move(settings))};
+  });
+}
+
+/// What the process took hold of at its start stays as it is.
+void keep_fixed_settings(const Settings& running, Settings& next) {
+  const auto keep = [&](const char* name, auto member) {
+    if (std::exchange(next.*member, running.*member) == running.*member) return;
+    spdlog::warn("the change of {} takes effect at the next restart", name);
+  };
+  // The new file may drop the token because it moves to loopback, which has not happened yet.
+  if (next.listen != running.listen && !next.api_token.is_set()) next.api_token = running.api_token;
+  keep("listen", &Settings::listen);
+  keep("database", &Settings::database);
+  keep("max_concurrent_probes", &Settings::max_concurrent_probes);
+}
+
+}  // namespace
+
+Loaded LoadedConfig::load(const Path& file) {
+  const auto text = read_file(file, limits::config_bytes);
+  if (!text) return tl::unexpected(Problems{{file.string(), 0, text.error()}});
+  const auto outline = parse_settings(*text, file, {.needs_secrets = false});
+  return parse(file, *text, outline ? stamps_of(*outline) : "");
+}
+
+ConfigWatch::ConfigWatch(Loop& loop, Worker& worker, LoadedConfig config,
+                         std::function<void(std::shared_ptr<const Settings>)> apply)
+    : worker_(worker), config_(std::move(config)), apply_(std::move(apply)), turn_(loop, 1), looking_(loop) {
+  looking_.repeat(1s, [this, &loop] {
+    if (turn_.taken() == 0 && !config_.settings->target_file_patterns.empty()) loop.spawn(look_at_target_files());
+  });
+}
+
+void ConfigWatch::stop() {
+  stopped_ = true;
+  looking_.cancel();
+}
+
+Task<> ConfigWatch::reload() {
+  const auto turn = co_await turn_.acquire();
+  const auto loaded = std::make_shared<Loaded>();
+  std::function<void()> load = [loaded, file = config_.file] { *loaded = LoadedConfig::load(file); };
+  co_await worker_.run(std::move(load));
+  file_good_ = adopt(std::move(*loaded));
+  targets_good_ |= file_good_;
+}
+
+Task<> ConfigWatch::look_at_target_files() {
+  const auto turn = co_await turn_.acquire();
+  const auto loaded = std::make_shared<std::optional<Loaded>>();
+  // The main file is not read again: edits to it wait for the operator's SIGHUP.
+  std::function<void()> load = [this, loaded] {
+    const std::string stamps = stamps_of(*config_.settings);
+    if (std::exchange(config_.target_stamps, stamps) != stamps) *loaded = parse(config_.file, config_.text, stamps);
+  };
+  co_await worker_.run(std::move(load));
+  if (*loaded) targets_good_ = adopt(std::move(**loaded));
+}
+
+bool ConfigWatch::adopt(Loaded loaded) {
+  if (!loaded) {
+    for (const Problem& problem : loaded.error()) spdlog::error("{}", problem.text());
+    spdlog::error("the reload failed, and the earlier settings stay in force");
+  }
+  if (!loaded || stopped_) return false;
+  keep_fixed_settings(*config_.settings, *loaded->settings);
+  config_ = std::move(*loaded);
+  loaded_at_ = wall_now();
+  apply_(config_.settings);
+  spdlog::info("reloaded, with {}", count_of(config_.settings->targets.size(), "target"));
+  return true;
+}
+
+}  // namespace mcpcanary

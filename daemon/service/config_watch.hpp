@@ -1,0 +1,48 @@
+#pragma once
+
+#include "base/worker.hpp"
+#include "config/load.hpp"
+
+namespace mcpcanary {
+
+/// Settings, with what they were made from.
+struct LoadedConfig {
+  Path file;
+  std::string text;
+  /// Of the files that `target_files` names, from before they were read.
+  std::string target_stamps;
+  std::shared_ptr<Settings> settings;
+
+  static Result<LoadedConfig, Problems> load(const Path& file);
+};
+
+/// Reloads on request, and when a target file changes. Parsing happens off the loop.
+class ConfigWatch {
+ public:
+  ConfigWatch(Loop& loop, Worker& worker, LoadedConfig config,
+              std::function<void(std::shared_ptr<const Settings>)> apply);
+
+  /// A bad file changes nothing.
+  Task<> reload();
+  void stop();
+
+  /// False from a failed reload until one succeeds.
+  bool current() const { return file_good_ && targets_good_; }
+  Time loaded_at() const { return loaded_at_; }
+
+ private:
+  Task<> look_at_target_files();
+  bool adopt(Result<LoadedConfig, Problems> loaded);
+
+  Worker& worker_;
+  LoadedConfig config_;
+  std::function<void(std::shared_ptr<const Settings>)> apply_;
+  Semaphore turn_;
+  Time loaded_at_ = wall_now();
+  bool file_good_ = true;
+  bool targets_good_ = true;
+  bool stopped_ = false;
+  Alarm looking_;
+};
+
+}  // namespace mcpcanary

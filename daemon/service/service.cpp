@@ -1,0 +1,144 @@
+#include "daemon/service/service.hpp"
+
+#include <spdlog/spdlog.h>
+#include <systemd/sd-daemon.h>
+
+#include <boost/asio/signal_set.hpp>
+#include <boost/asio/use_awaitable.hpp>
+#include <csignal>
+#include <thread>
+
+#include "base/text.hpp"
+#include "base/version.hpp"
+#include "daemon/service/heartbeat.hpp"
+#include "daemon/service/logging.hpp"
+#include "daemon/watch/engine.hpp"
+#include "daemon/web/site.hpp"
+
+namespace mcpcanary {
+namespace {
+
+/// Links are resolved, so that two names for one database share a lock.
+Path lock_file_of(const Path& database) {
+  std::error_code unresolved;
+  const Path real = std::filesystem::weakly_canonical(database, unresolved);
+  return (unresolved ? database : real).string() + ".lock";
+}
+
+Result<FileDescriptor> lock_database(const Path& database) {
+  // A command that asks whether a daemon runs holds the lock for an instant.
+  for (int tries_left = 10; tries_left > 0; --tries_left) {
+    auto lock = try_lock_file(lock_file_of(database));
+    if (!lock) return fail("cannot use the database {}: {}", database.string(), lock.error());
+    if (*lock) return std::move(**lock);
+    std::this_thread::sleep_for(20ms);
+  }
+  return fail("the database {} is locked: another mcpcanary is already running on it", database.string());
+}
+
+/// The engine, with its listener, signals and reports to systemd.
+class Service {
+ public:
+  Service(Loop& loop, const LoadedConfig& config, Storage storage, std::unique_ptr<storage::Database> reader)
+      : loop_(loop),
+        engine_(loop, std::move(storage), config.settings),
+        site_(std::move(reader), [this] { return snapshot(); }),
+        heartbeat_(engine_.http(), [this] { return engine_.fleet().probes_completed(); }),
+        config_(loop, engine_.worker(), config, std::bind_front(&Service::reconfigure, this)),
+        watchdog_(loop) {
+    configure_own_parts();
+  }
+  Service(const Service&) = delete;
+  Service& operator=(const Service&) = delete;
+  ~Service() {
+    site_.finish();
+    engine_.halt();
+  }
+
+  Result<void> start() {
+    const auto url = web::serve(loop_, engine_.settings().listen, std::bind_front(&web::Site::answer, &site_));
+    if (!url) return fail("{}", url.error());
+    spdlog::info("mcpcanary {} watches {} and listens on {}", version, count_of(engine_.fleet().size(), "target"),
+                 *url);
+    // Sent from the loop, so that a stuck loop is restarted.
+    if (std::uint64_t microseconds = 0; sd_watchdog_enabled(0, &microseconds) > 0) {
+      watchdog_.repeat(std::max(Duration(microseconds / 3000), 1ms), [] { sd_notify(0, "WATCHDOG=1"); });
+    }
+    announce_readiness();
+    return {};
+  }
+
+  Task<> run(asio::signal_set& signals) {
+    for (;;) {
+      const int signal = co_await signals.async_wait(asio::use_awaitable);
+      if (signal != SIGHUP) break;
+      loop_.spawn(reload());
+    }
+    sd_notify(0, "STOPPING=1");
+    config_.stop();
+    co_await engine_.stop();
+  }
+
+ private:
+  Task<> reload() {
+    sd_notify(0, "RELOADING=1");
+    co_await config_.reload();
+    announce_readiness();
+  }
+
+  void announce_readiness() {
+    sd_notifyf(0, "READY=1\nSTATUS=Watching %s%s", count_of(engine_.fleet().size(), "target").c_str(),
+               config_.current() ? "" : "; the last reload failed");
+  }
+
+  void reconfigure(std::shared_ptr<const Settings> settings) {
+    engine_.configure(std::move(settings));
+    configure_own_parts();
+  }
+
+  void configure_own_parts() {
+    const Settings& settings = engine_.settings();
+    configure_logging(settings.log_format, settings.log_level);
+    site_.set_api_token(settings.api_token);
+    heartbeat_.configure(settings);
+  }
+
+  Snapshot snapshot() {
+    Snapshot snapshot = engine_.snapshot();
+    snapshot.config_current = config_.current();
+    snapshot.config_loaded_at = config_.loaded_at();
+    return snapshot;
+  }
+
+  Loop& loop_;
+  Engine engine_;
+  web::Site site_;
+  Heartbeat heartbeat_;
+  ConfigWatch config_;
+  Alarm watchdog_;
+};
+
+}  // namespace
+
+Result<void> run_service(LoadedConfig config) {
+  const Path database = config.settings->database;
+  configure_logging(config.settings->log_format, config.settings->log_level);
+  Loop loop;
+  asio::signal_set signals(loop, SIGTERM, SIGINT, SIGHUP);
+  const auto lock = lock_database(database);
+  if (!lock) return fail("{}", lock.error());
+  auto stored = Storage::open(database, *config.settings);
+  if (!stored) return fail("{}", stored.error());
+  auto reader = storage::open_database(database, storage::Access::command);
+  if (!reader) return fail("{}", reader.error());
+
+  Service service(loop, std::exchange(config, {}), std::move(*stored), std::move(*reader));
+  return service.start().map([&] { loop.run_until_done(service.run(signals)); });
+}
+
+bool daemon_is_running(const Path& database) {
+  const auto lock = try_lock_file(lock_file_of(database));
+  return lock && !*lock;
+}
+
+}  // namespace mcpcanary

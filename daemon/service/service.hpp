@@ -1,0 +1,13 @@
+#pragma once
+
+#include "daemon/service/config_watch.hpp"
+
+namespace mcpcanary {
+
+/// Runs the daemon until SIGTERM or SIGINT. Fails only if it cannot start.
+Result<void> run_service(LoadedConfig config);
+
+/// Whether a daemon holds the lock on this database.
+bool daemon_is_running(const Path& database);
+
+}  // namespace mcpcanary

@@ -1,0 +1,17 @@
+#pragma once
+
+#include "daemon/watch/status.hpp"
+#include "daemon/web/server.hpp"
+#include "storage/database.hpp"
+
+namespace mcpcanary::web {
+
+/// Answers a GET under /api/v1/. What the snapshot holds is served even while the database cannot be read.
+Reply answer_api(const Request& request, const Snapshot& snapshot, storage::Database& database);
+
+Reply json_error(int status, const std::string& message);
+
+/// A target as the API shows it.
+Json public_json(const TargetStatus& target);
+
+}  // namespace mcpcanary::web

@@ -1,0 +1,192 @@
+#include "daemon/web/metrics.hpp"
+
+#include <prometheus/metric_family.h>
+#include <prometheus/text_serializer.h>
+
+#include <functional>
+#include <sstream>
+
+#include "base/text.hpp"
+#include "base/version.hpp"
+
+namespace mcpcanary::web {
+namespace {
+
+using prometheus::MetricType;
+
+/// Holds a few hundred series at a time. A registry of them all would take hundreds of megabytes in a large fleet.
+class Exposition {
+ public:
+  /// Starts a family. A name that ends in _total is a counter.
+  Exposition& family(const std::string& name, const char* help) {
+    write_batch();
+    batch_.front() = {"mcpcanary_" + name, help, name.ends_with("_total") ? MetricType::Counter : MetricType::Gauge};
+    header_written_ = false;
+    return *this;
+  }
+
+  template <class Number>
+  void add(const Fields& labels, Number value) {
+    constexpr std::size_t batch_size = 500;
+    prometheus::ClientMetric& series = batch_.front().metric.emplace_back();
+    for (const auto& [name, text] : labels) series.label.push_back({name, text});
+    series.gauge.value = series.counter.value = static_cast<double>(value);
+    if (batch_.front().metric.size() == batch_size) write_batch();
+  }
+  void add(const Fields& labels, Time time) { add(labels, unix_seconds(time)); }
+  template <class Value>
+  void add(const Fields& labels, const std::optional<Value>& value) {
+    if (value) add(labels, *value);
+  }
+
+  std::string finish() {
+    write_batch();
+    return std::move(text_);
+  }
+
+ private:
+  void write_batch() {
+    if (batch_.front().metric.empty()) return;
+    const std::string text = prometheus::TextSerializer().Serialize(batch_);
+    const bool repeats_header = std::exchange(header_written_, true);
+    text_.append(text, repeats_header ? text.find('\n', text.find("# TYPE")) + 1 : 0);
+    batch_.front().metric.clear();
+  }
+
+  std::vector<prometheus::MetricFamily> batch_{1};
+  bool header_written_ = false;
+  std::string text_;
+};
+
+/// Writes families that have one series for each item of a list.
+template <class Items, class Name>
+auto each_of(Exposition& out, const Items& items, const char* label, Name name) {
+  return [&out, &items, label, name](const char* family, const char* help, auto value) {
+    out.family(family, help);
+    for (const auto& item : items) out.add({{label, std::invoke(name, item)}}, std::invoke(value, item));
+  };
+}
+
+Fields info_labels(const TargetSettings& target) {
+  std::map<std::string, std::string> labels = {{"target", target.name}, {"credential", target.credential}};
+  for (const auto& [name, value] : target.labels) labels["label_" + identifier(name)] = value;
+  return {labels.begin(), labels.end()};
+}
+
+void add_targets(Exposition& out, const Snapshot& snapshot) {
+  auto probed = snapshot.targets;
+  std::erase_if(probed, [](const auto& target) { return target->probes == 0; });
+  const auto name = [](const auto& target) { return target->settings->name; };
+  const auto each = each_of(out, probed, "target", name);
+  each("probe_success", "Whether the last probe with the current token succeeded.", &TargetStatus::success);
+  each("witness_success", "Whether the last probe's witnesses were all accepted.", &TargetStatus::witnesses_accepted);
+  each("token_valid", "Whether the current token passes the monitor's own validation.", &TargetStatus::token_valid);
+  each("probe_duration_seconds", "How long the last probe took.", &TargetStatus::seconds);
+  each("certificate_expiry_timestamp_seconds", "When the certificate chain expires.",
+       &TargetStatus::certificate_expiry);
+  const auto all = each_of(out, snapshot.targets, "target", name);
+  all("probes_total", "Probes completed.", &TargetStatus::probes);
+  all("probe_failures_total", "Probes that found the target down or degraded.", &TargetStatus::failures);
+
+  out.family("probe_phase_duration_seconds", "How long each phase of the last probe took.");
+  for (const auto& target : probed) {
+    for (const auto& [phase, seconds] : target->timings)
+      out.add({{"target", name(target)}, {"phase", name_of(phase)}}, seconds);
+  }
+  out.family("rejections_total", "Tokens refused, by what the reply said.");
+  for (const auto& target : probed) {
+    for (const auto& [reason, count] : target->rejections)
+      out.add({{"target", name(target)}, {"reason", name_of(reason)}}, count);
+  }
+  out.family("target_info", "Each target's credential and labels.");
+  for (const auto& target : snapshot.targets) out.add(info_labels(*target->settings), 1);
+  out.family("targets", "Targets in each state.");
+  for (const auto& [state, count] : snapshot.targets_by_state()) out.add({{"state", name_of(state)}}, count);
+}
+
+void add_incidents(Exposition& out, const Snapshot& snapshot) {
+  std::map<Fields, int> open;
+  for (const auto& incident : snapshot.open_incidents) {
+    const Finding& finding = incident->finding;
+    ++open[{{"cause", name_of(finding.cause)},
+            {"severity", name_of(finding.severity)},
+            {"issuer", finding.issuer},
+            {"target", finding.subject.scope == Scope::target ? finding.subject.owner : ""}}];
+  }
+  out.family("incident_open", "Open incidents. The target is empty for a fault of an issuer or a credential.");
+  for (const auto& [labels, count] : open) out.add(labels, count);
+  out.family("incidents", "Open incidents of any cause.").add({}, snapshot.open_incidents.size());
+}
+
+/// Counts each issuer's keys by a property. Keys for which it is empty are left out.
+template <NamedEnum Kind, class Property>
+void count_keys(Exposition& out, const Snapshot& snapshot, const char* label, Property property) {
+  for (const KeySetStatus& set : snapshot.key_sets) {
+    const auto& records = set.ledger.records();
+    for_each_enumerator<Kind>([&](Kind kind, const char* name) {
+      const auto of_kind = [&](const KeyRecord& record) { return property(set.ledger, record) == kind; };
+      out.add({{"issuer", set.issuer}, {label, name}}, std::count_if(records.begin(), records.end(), of_kind));
+    });
+  }
+}
+
+void add_issuers(Exposition& out, const Snapshot& snapshot) {
+  const auto each = each_of(out, snapshot.key_sets, "issuer", &KeySetStatus::issuer);
+  each("jwks_up", "Whether the last poll of the JWKS succeeded.", &KeySetStatus::up);
+  each("jwks_changes_total", "Polls that found the set of keys changed.", &KeySetStatus::changes);
+  each("jwks_fetches_total", "Successful fetches of the JWKS.", &KeySetStatus::fetches);
+  each("signing_key_age_seconds", "Time since the oldest signing key was first seen.", [&](const KeySetStatus& set) {
+    std::optional<double> age;
+    for (const KeyRecord& record : set.ledger.records()) {
+      if (record.signing()) age = std::max(age.value_or(0), in_seconds(snapshot.now - record.first_published));
+    }
+    return age;
+  });
+  out.family("keys", "Keys in each state.");
+  count_keys<KeyState>(out, snapshot, "state", [&](const Ledger& ledger, const KeyRecord& record) {
+    return ledger.state(record, snapshot.now);
+  });
+  out.family("keys_removed", "Removed keys, by whether they went in time, early, or at a doubtful moment.");
+  count_keys<Removal>(out, snapshot, "timing", [](const Ledger& /*ledger*/, const KeyRecord& record) {
+    return record.removed_at ? std::optional(record.removal) : std::nullopt;
+  });
+}
+
+void add_credentials(Exposition& out, const Snapshot& snapshot) {
+  const auto each = each_of(out, snapshot.credentials, "credential", &CredentialStatus::name);
+  each("token_mints_total", "Tokens obtained.", &CredentialStatus::mints);
+  each("token_mint_failures_total", "Token requests that failed.", &CredentialStatus::mint_failures);
+  each("token_mints_remaining", "What is left of max_mints_per_day.", &CredentialStatus::mints_left);
+  each("token_expiry_timestamp_seconds", "When the current token expires.", &CredentialStatus::token_expires_at);
+}
+
+void add_own_health(Exposition& out, const Snapshot& snapshot) {
+  const auto each = each_of(out, snapshot.receivers, "receiver", &ReceiverStatus::name);
+  each("notifications_pending", "Notifications waiting for delivery.", &ReceiverStatus::pending);
+  each("notifications_delivered_total", "Notifications delivered.", &ReceiverStatus::delivered);
+  each("notification_retries_total", "Deliveries that failed and will be tried again.", &ReceiverStatus::retried);
+  each("notifications_failed_total", "Notifications given up on.", &ReceiverStatus::failed);
+
+  out.family("scheduler_lag_seconds", "The longest that a probe started late in the last minute.")
+      .add({}, snapshot.scheduler_lag);
+  out.family("probes_discarded_total", "Probes spoilt by the monitor's own overload or clock.")
+      .add({}, snapshot.probes_discarded);
+  out.family("database_healthy", "Whether the last write to the database succeeded.")
+      .add({}, snapshot.database_healthy);
+  out.family("database_backlog", "Changes waiting to be written.").add({}, snapshot.database_backlog);
+  out.family("token_store_healthy", "Whether held tokens were last saved.").add({}, snapshot.token_store_healthy);
+  out.family("config_last_reload_successful", "Whether the last reload was applied.").add({}, snapshot.config_current);
+  out.family("config_loaded_timestamp_seconds", "When the running settings were loaded.")
+      .add({}, snapshot.config_loaded_at);
+  out.family("build_info", "The version.").add({{"version", version}}, 1);
+}
+
+}  // namespace
+
+std::string render_metrics(const Snapshot& snapshot) {
+  Exposition out;
+  for (const auto add : {add_targets, add_incidents, add_issuers, add_credentials, add_own_health}) add(out, snapshot);
+  return out.finish();
+}
+
+}  // namespace mcpcanary::web

@@ -1,0 +1,10 @@
+#pragma once
+
+#include "daemon/watch/status.hpp"
+
+namespace mcpcanary::web {
+
+/// The Prometheus text format. docs/monitoring.md lists the metrics.
+std::string render_metrics(const Snapshot& snapshot);
+
+}  // namespace mcpcanary::web

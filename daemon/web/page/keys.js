@@ -1,0 +1,111 @@
+import { badge, el, having, utc } from './dom.js';
+
+/**
+ * @typedef {object} Key
+ * @property {string} issuer
+ * @property {string | null} kid
+ * @property {string} thumbprint
+ * @property {string | null} alg
+ * @property {string} type
+ * @property {string} state
+ * @property {string} first_published_at
+ * @property {string | null} first_signing_at
+ * @property {string | null} superseded_at
+ * @property {string | null} needed_until
+ * @property {string | null} safe_to_remove_at
+ * @property {string | null} removed_at
+ * @property {string | null} removal
+ * @property {string[]} warnings
+ * @typedef {{issuer: string, step: string, next: string}} Issuer
+ * @typedef {{name: string, label: string, from: number, to: number}} Phase
+ */
+
+const mostRemovedKeys = 4;
+
+/**
+ * A key's life as phases that follow each other without a gap.
+ * @param {Key} key
+ * @param {number} now
+ * @returns {Phase[]}
+ */
+function phasesOf(key, now) {
+  const at = (/** @type {string | null} */ time) => (time === null ? Infinity : Date.parse(time));
+  const graceEnd = key.superseded_at === null ? now : at(key.safe_to_remove_at);
+  const end = key.removed_at === null ? Math.max(now, graceEnd) : at(key.removed_at);
+  /** @type {[string, string, number][]} */
+  const ends = [
+    ['published', 'published', Math.min(at(key.first_signing_at), end)],
+    ['signing', 'signing', Math.min(at(key.superseded_at), end)],
+    ['in_grace', 'in grace', Math.min(graceEnd, end)],
+    ['removable', 'removable', end],
+    ['stranded', 'removed early: tokens stranded', key.removal === 'early' ? at(key.needed_until) : end],
+    ['removed', 'removed', key.removed_at === null ? end : now],
+  ];
+  let from = at(key.first_published_at);
+  return ends.flatMap(([name, label, to]) => {
+    const phase = { name, label, from, to };
+    from = Math.max(from, to);
+    return phase.to > phase.from ? [phase] : [];
+  });
+}
+
+/**
+ * Gaps between events are drawn by their logarithm, so that an hour of outage shows beside months of calm.
+ * @param {number[]} times
+ * @returns {(time: number) => number} The percentage of the width at which one of those times lies.
+ */
+function scaleFor(times) {
+  const sorted = [...new Set(times)].sort((one, other) => one - other);
+  let total = 0;
+  const offsets = new Map(
+    sorted.map((time, index) => [time, (total += Math.log1p((time - (sorted[index - 1] ?? time)) / 1000))]),
+  );
+  return (time) => (96 * (offsets.get(time) ?? 0)) / (total || 1);
+}
+
+/**
+ * @param {HTMLElement} element
+ * @param {number} left
+ * @param {number} [right]
+ * @returns {HTMLElement}
+ */
+function placed(element, left, right) {
+  element.style.left = `${left}%`;
+  if (right !== undefined) element.style.width = `${right - left}%`;
+  return element;
+}
+
+/**
+ * @param {Issuer} issuer
+ * @param {Key[]} keys
+ * @param {number} now
+ * @returns {HTMLElement}
+ */
+export function issuerCard(issuer, keys, now) {
+  const removed = keys.filter((key) => key.removed_at !== null && key.first_signing_at !== null);
+  const shown = keys.filter((key) => key.removed_at === null || removed.slice(-mostRemovedKeys).includes(key));
+  const lives = shown.map((key) => ({ key, name: key.kid ?? key.thumbprint.slice(0, 12), phases: phasesOf(key, now) }));
+  const times = [now, ...lives.flatMap(({ phases }) => phases.flatMap(({ from, to }) => [from, to]))];
+  const position = scaleFor(times);
+  const lanes = lives.map(({ key, name, phases }) => {
+    const bars = phases.map(({ name: phase, label, from, to }) => {
+      const title = `${label}: ${utc(from)} to ${utc(to)}`;
+      const bar = having(el(`div.phase.${phase}`, label), { title, role: 'img', 'aria-label': title });
+      return placed(bar, position(from), position(to));
+    });
+    return el(
+      'div.lane',
+      el('div.heading', el('strong', name), el('span.muted', key.alg ?? key.type), badge(key.state)),
+      el('div.track', ...bars, placed(el('div.now'), position(now))),
+    );
+  });
+  const axis = el('div.track.axis.muted', placed(el('span', 'now'), position(now)));
+  return el(
+    'article.card',
+    el('h3', issuer.issuer),
+    el('p', issuer.next),
+    ...lanes,
+    el('div.lane', el('span.muted', 'Not to scale'), axis),
+    ...lives.flatMap(({ key, name }) => key.warnings.map((warning) => el('p.muted', `Key ${name}: ${warning}.`))),
+  );
+}

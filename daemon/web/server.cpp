@@ -1,0 +1,144 @@
+// The only file that includes Beast, which is slow to compile.
+#include "daemon/web/server.hpp"
+
+#include <boost/asio/ip/tcp.hpp>
+#include <boost/asio/redirect_error.hpp>
+#include <boost/asio/use_awaitable.hpp>
+#include <boost/beast/core/flat_buffer.hpp>
+#include <boost/beast/http/parser.hpp>
+#include <boost/beast/http/read.hpp>
+#include <boost/beast/http/string_body.hpp>
+#include <boost/beast/http/write.hpp>
+#include <list>
+
+#include "base/limits.hpp"
+#include "base/text.hpp"
+
+namespace mcpcanary::web {
+namespace {
+
+namespace wire = boost::beast::http;
+using asio::ip::tcp;
+using ErrorCode = boost::system::error_code;
+
+constexpr std::size_t most_connections = 48;
+constexpr std::size_t most_request_bytes = 32 * limits::kibibyte;
+constexpr Duration read_patience = 10s;
+constexpr Duration write_patience = 30s;
+
+struct Peer {
+  tcp::socket socket;
+  Alarm deadline;
+  bool reading = true;
+
+  void hang_up() {
+    ErrorCode already_closed;
+    socket.close(already_closed);
+  }
+  void allow(Duration patience) {
+    deadline.set_in(patience, [this] { hang_up(); });
+  }
+};
+
+Request from_wire(wire::request<wire::string_body> message) {
+  const std::string target(message.target());
+  const auto mark = target.find('?');
+  return {std::string(message.method_string()), target.substr(0, mark),
+          mark == std::string::npos ? Fields() : form_decode(target.substr(mark + 1)),
+          Secret(std::string(message[wire::field::authorization])), std::move(message.body())};
+}
+
+wire::response<wire::string_body> to_wire(Reply reply, bool keep_alive, bool with_body) {
+  wire::response<wire::string_body> message;
+  message.result(reply.status);
+  message.set(wire::field::content_type, reply.content_type);
+  for (const auto& [name, value] : reply.headers) message.insert(name, value);
+  message.keep_alive(keep_alive);
+  message.content_length(reply.body.size());
+  if (with_body) message.body() = std::move(reply.body);
+  return message;
+}
+
+Reply refusal_of(ErrorCode error) {
+  if (error == wire::error::header_limit) return {.status = 431, .body = "The headers are too large\n"};
+  if (error == wire::error::body_limit) return {.status = 413, .body = "The body is too large\n"};
+  return {.status = 400, .body = "The request is not valid HTTP\n"};
+}
+
+class Listener : public std::enable_shared_from_this<Listener> {
+ public:
+  Listener(Loop& loop, tcp::acceptor acceptor, Handler handler)
+      : loop_(loop), acceptor_(std::move(acceptor)), handler_(std::move(handler)) {}
+
+  Task<> accept() {
+    for (;;) {
+      ErrorCode error;
+      tcp::socket socket = co_await acceptor_.async_accept(asio::redirect_error(asio::use_awaitable, error));
+      if (error) {
+        co_await sleep_for(100ms);
+      } else if (make_room()) {
+        const auto peer = std::make_shared<Peer>(Peer{std::move(socket), Alarm(loop_)});
+        peers_.push_back(peer);
+        loop_.spawn(converse(peer), shared_from_this());
+      }
+    }
+  }
+
+ private:
+  /// The oldest idle connection gives way, so that holding sockets open cannot lock a scrape out.
+  bool make_room() {
+    peers_.remove_if([](const auto& peer) { return peer.expired(); });
+    if (peers_.size() < most_connections) return true;
+    const auto idle = std::find_if(peers_.begin(), peers_.end(), [](const auto& peer) { return peer.lock()->reading; });
+    if (idle == peers_.end()) return false;
+    idle->lock()->hang_up();
+    peers_.erase(idle);
+    return true;
+  }
+
+  Task<> converse(std::shared_ptr<Peer> peer) {
+    boost::beast::flat_buffer buffer;
+    ErrorCode error;
+    auto completion = asio::redirect_error(asio::use_awaitable, error);
+    for (bool keep_alive = true; keep_alive && !error;) {
+      wire::request_parser<wire::string_body> parser;
+      parser.header_limit(most_request_bytes);
+      parser.body_limit(most_request_bytes);
+      peer->reading = true;
+      peer->allow(read_patience);
+      co_await wire::async_read(peer->socket, buffer, parser, completion);
+      if (error && !parser.got_some()) break;
+
+      peer->reading = false;
+      peer->allow(write_patience);
+      keep_alive = !error && parser.get().keep_alive();
+      const bool with_body = error || parser.get().method() != wire::verb::head;
+      Reply reply = refusal_of(error);
+      if (!error) reply = co_await handler_(from_wire(parser.release()));
+      auto message = to_wire(std::move(reply), keep_alive, with_body);
+      co_await wire::async_write(peer->socket, message, completion);
+    }
+  }
+
+  Loop& loop_;
+  tcp::acceptor acceptor_;
+  Handler handler_;
+  std::list<std::weak_ptr<Peer>> peers_;
+};
+
+}  // namespace
+
+Result<std::string> serve(Loop& loop, const Listen& address, Handler handler) {
+  const std::string host = contains(address.address, ":") ? "[" + address.address + "]" : address.address;
+  try {
+    tcp::acceptor acceptor(loop, {asio::ip::make_address(address.address), address.port});
+    const auto port = acceptor.local_endpoint().port();
+    const auto listener = std::make_shared<Listener>(loop, std::move(acceptor), std::move(handler));
+    loop.spawn(listener->accept(), listener);
+    return fmt::format("http://{}:{}", host, port);
+  } catch (const boost::system::system_error& error) {
+    return fail("cannot listen on {}:{}: {}", host, address.port, error.code().message());
+  }
+}
+
+}  // namespace mcpcanary::web

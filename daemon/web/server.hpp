@@ -1,0 +1,33 @@
+#pragma once
+
+#include <functional>
+#include <memory>
+
+#include "base/async.hpp"
+#include "base/encoding.hpp"
+#include "base/result.hpp"
+#include "config/settings.hpp"
+
+namespace mcpcanary::web {
+
+struct Request {
+  std::string method;
+  std::string path;
+  Fields query;
+  Secret authorization;
+  std::string body;
+};
+
+struct Reply {
+  int status = 200;
+  std::string content_type = "text/plain; charset=utf-8";
+  std::string body;
+  Fields headers = {};
+};
+
+using Handler = std::function<Task<Reply>(Request)>;
+
+/// Serves HTTP/1.1 until the loop ends, cutting off slow and oversized requests. Gives the URL, without a final slash.
+Result<std::string> serve(Loop& loop, const Listen& address, Handler handler);
+
+}  // namespace mcpcanary::web

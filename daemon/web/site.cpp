@@ -1,0 +1,79 @@
+#include "daemon/web/site.hpp"
+
+#include "base/crypto.hpp"
+#include "base/text.hpp"
+#include "daemon/web/api.hpp"
+#include "daemon/web/assets.hpp"
+#include "daemon/web/metrics.hpp"
+
+namespace mcpcanary::web {
+namespace {
+
+Reply with_headers(Reply reply, const Fields& headers) {
+  reply.headers.insert(reply.headers.end(), headers.begin(), headers.end());
+  return reply;
+}
+
+Reply hardened(Reply reply) {
+  return with_headers(
+      std::move(reply),
+      {{"Content-Security-Policy",
+        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; "
+        "base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'"},
+       {"X-Content-Type-Options", "nosniff"},
+       {"Referrer-Policy", "no-referrer"},
+       {"Cache-Control", "no-store"}});
+}
+
+/// What needs neither the database nor rendering. Health checks reveal nothing, and so need no token.
+std::optional<Reply> answer_at_once(const Request& request, const SecretSource& api_token,
+                                    const std::function<Snapshot()>& snapshot) {
+  if (request.method != "GET" && request.method != "HEAD") {
+    return with_headers(json_error(405, "this port is read-only"), {{"Allow", "GET, HEAD"}});
+  }
+  if (request.path == "/healthz") return Reply{.body = "ok\n"};
+  if (request.path == "/readyz") {
+    return snapshot().database_healthy ? Reply{.body = "ready\n"}
+                                       : Reply{.status = 503, .body = "the database cannot be written\n"};
+  }
+  if (api_token.is_set() && !presents_token(request.authorization, api_token.read().value_or(Secret()))) {
+    return with_headers(
+        json_error(401, "send api_token as a Bearer token, or as the password of Basic"),
+        {{"WWW-Authenticate", R"(Basic realm="mcpcanary", charset="UTF-8")"}, {"WWW-Authenticate", "Bearer"}});
+  }
+  for (const Asset& asset : assets) {
+    if (asset.path == (request.path == "/" ? "/index.html" : request.path))
+      return Reply{200, std::string(asset.content_type), std::string(asset.body)};
+  }
+  return std::nullopt;
+}
+
+}  // namespace
+
+bool presents_token(const Secret& authorization, const Secret& token) {
+  const auto words = split(authorization.reveal(), " ");
+  if (token.empty() || words.size() < 2) return false;
+  const std::string_view value = trim(trim(authorization.reveal()).substr(words[0].size()));
+  if (lower(words[0]) == "bearer") return same_secret(value, token.reveal());
+  const std::string pair = lower(words[0]) == "basic" ? decode_base64(value).value_or("") : "";
+  return contains(pair, ":") && same_secret(pair.substr(pair.find(':') + 1), token.reveal());
+}
+
+Task<Reply> Site::answer(Request request) {
+  Reply reply = co_await route(std::move(request));
+  co_return hardened(std::move(reply));
+}
+
+Task<Reply> Site::route(Request request) {
+  if (auto reply = answer_at_once(request, api_token_, snapshot_)) co_return std::move(*reply);
+  const auto reply = std::make_shared<Reply>();
+  std::function<void()> render = [this, reply, request = std::move(request), snapshot = snapshot_()] {
+    *reply = request.path == "/metrics"
+                 ? Reply{200, "text/plain; version=0.0.4; charset=utf-8", render_metrics(snapshot)}
+                 : answer_api(request, snapshot, *database_);
+  };
+  co_await renderer_.run(std::move(render));
+  co_return std::move(*reply);
+}
+
+}  // namespace mcpcanary::web

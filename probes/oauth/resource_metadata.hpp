@@ -1,0 +1,21 @@
+#pragma once
+
+#include "probes/http/client.hpp"
+
+namespace mcpcanary::oauth {
+
+/// What a server says of itself under RFC 9728.
+struct ResourceMetadata {
+  std::string resource;
+  std::vector<std::string> issuers;
+  std::vector<std::string> scopes;
+};
+
+/// Whether `resource` is the server's URL, or a whole number of path segments above it.
+bool resource_covers(const std::string& resource, const Url& server);
+
+/// Looks where the challenge points, then at the well-known paths. No credential is sent.
+Task<Result<ResourceMetadata>> discover_resource(http::Client& http, const TargetSettings& target,
+                                                 std::string www_authenticate);
+
+}  // namespace mcpcanary::oauth

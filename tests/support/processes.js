@@ -1,0 +1,58 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join, resolve } from 'node:path';
+import { onExit, until } from './wait.js';
+
+export const root = resolve(import.meta.dirname, '../..');
+export const binary = process.env.MCPCANARY_BINARY ?? join(root, 'build/mcpcanary');
+
+export function folder(t) {
+  const path = mkdtempSync(join(tmpdir(), 'mcpcanary-test-'));
+  onExit(t, () => rmSync(path, { recursive: true, force: true }));
+  return path;
+}
+
+export function write(directory, name, content) {
+  const path = join(directory, name);
+  writeFileSync(path, typeof content === 'string' || Buffer.isBuffer(content) ? content : JSON.stringify(content));
+  return path;
+}
+
+export function launch(command, args, { env, input = '', ...options } = {}) {
+  const PATH = `${process.env.PATH}:/usr/sbin`;
+  const child = spawn(command, args, { env: { ...process.env, PATH, ...env }, ...options });
+  const job = { child, stdout: '', stderr: '' };
+  for (const name of ['stdout', 'stderr']) child[name].setEncoding('utf8').on('data', (text) => (job[name] += text));
+  child.stdin.on('error', () => {}).end(input);
+  job.ended = once(child, 'close').then(([code]) => Object.assign(job, { code }));
+  job.stop = (signal = 'SIGTERM') => (child.kill(signal), job.ended);
+  return job;
+}
+
+export const run = (command, args, options) => launch(command, args, options).ended;
+
+/** Gives the output of a command that must succeed. */
+export async function output(command, args, options) {
+  const { code, stdout, stderr } = await run(command, args, options);
+  if (code !== 0) throw new Error(`${command} ${args.join(' ')} exited with ${code}:\n${stdout}${stderr}`);
+  return stdout;
+}
+
+export async function mcpcanary(args, options) {
+  const job = await run(binary, args, options);
+  if (/Sanitizer|runtime error/.test(job.stderr)) throw new Error(job.stderr);
+  return Object.assign(job, { json: args.includes('--json') && job.stdout ? JSON.parse(job.stdout) : undefined });
+}
+
+/** Starts a server for the length of a test, and waits until `ready` stops throwing and gives something truthy. */
+export async function service(t, command, args, ready, options) {
+  const job = launch(command, args, options);
+  onExit(t, () => job.stop());
+  await until(`${command} to start`, () => {
+    if (job.code !== undefined) throw new Error(`${command} exited with ${job.code}:\n${job.stdout}${job.stderr}`);
+    return ready().catch(() => false);
+  });
+  return job;
+}
