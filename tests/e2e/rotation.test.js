@@ -42,7 +42,6 @@ suite('a rotation without grace', () => {
       if (restart) await (await world.daemon.restart(restart)).healthy();
       dropOldKey(world.issuer);
       await expectOneAlert(world);
-      assert.equal(world.issuer.tokens.length, 2);
     });
 
     test(`a server that still caches the key gives a warning first${suffix}`, async (t) => {

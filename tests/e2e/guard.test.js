@@ -1,0 +1,200 @@
+import assert from 'node:assert/strict';
+import { test } from 'node:test';
+import { createLocalJWKSet, createRemoteJWKSet, jwtVerify } from 'jose';
+import { startServer } from '../support/server.js';
+import { until } from '../support/wait.js';
+import { dropOldKey, startWorld, suite, switchKey } from '../support/world.js';
+
+const guarded = { issuer: { lifetime: 4 }, credential: { grace_period: '8s', min_prepublish: '2s' } };
+
+/** A user who keeps each token until shortly before it expires. Gives the statuses that the server answered with. */
+function startUser({ issuer, server }) {
+  const held = [];
+  const statuses = new Set();
+  let leaving = false;
+  const visit = async () => {
+    const fadesAt = Date.now() + (issuer.lifetime - 2) * 1000;
+    held.push({ token: await issuer.mint(server.url), fadesAt });
+    for (const { token } of [held.find((entry) => entry.fadesAt > Date.now()) ?? held.at(-1), held.at(-1)]) {
+      const headers = { authorization: `Bearer ${token}`, accept: 'application/json, text/event-stream', 'content-type': 'application/json' };
+      const response = await fetch(server.url, { method: 'POST', headers, body: '{"jsonrpc":"2.0","id":1,"method":"tools/list"}' });
+      await response.text();
+      statuses.add(response.status);
+    }
+    return leaving;
+  };
+  const done = until('the user to leave', visit, 300_000);
+  return { statuses, leave: () => ((leaving = true), done) };
+}
+
+/** Its server caches the JWKS for a second, and does not fetch it again for an unknown kid. */
+async function rotationWorld(t) {
+  const world = await startWorld(t, { ...guarded, issuer: { lifetime: 8 }, server: { flavour: 'stateless' } });
+  world.server.cachedKeys = createRemoteJWKSet(new URL(`${world.issuer.url}/jwks`), { cacheMaxAge: 1000, cooldownDuration: 60_000 });
+  const user = startUser(world);
+  await until('a first visit', () => user.statuses.size > 0);
+  return { ...world, user };
+}
+
+suite('the rotation guard', () => {
+  test('a rotation gated by can-sign and can-remove refuses nobody', async (t) => {
+    const { daemon, issuer, user } = await rotationWorld(t);
+    issuer.change({ published: ['old', 'ec'] });
+    assert.equal((await daemon.cli(['keys', 'can-sign', 'ec', '--wait'])).code, 0);
+    issuer.change({ signing: 'ec' });
+    const removal = await daemon.cli(['keys', 'can-remove', 'old', '--wait']);
+    assert.equal(removal.code, 0);
+    assert.match(removal.stderr, /to go/);
+    issuer.change({ published: ['ec'] });
+    await daemon.key('old', 'removed');
+    await daemon.quiet(8);
+    await user.leave();
+    assert.deepEqual([...user.statuses], [200]);
+  });
+
+  test('the same rotation without the gates refuses the user, and the daemon alerts', async (t) => {
+    const { daemon, issuer, user } = await rotationWorld(t);
+    issuer.change({ published: ['ec'], signing: 'ec' });
+    await until('a refusal', () => user.statuses.has(401));
+    await daemon.incident({ cause: 'rotation_without_grace', severity: 'critical' });
+    await user.leave();
+  });
+
+  test('keys follows a rotation step by step', async (t) => {
+    const { daemon, issuer } = await startWorld(t, { credential: { grace_period: '8h', mint_interval: '250ms' } });
+    const step = async () => (await daemon.cli(['keys', '--json'])).json.issuers[0].step;
+    const reaches = (wanted) => daemon.until(`the step ${wanted}`, async () => (await step()) === wanted);
+    await reaches('signing');
+    issuer.change({ published: ['old', 'ec'] });
+    await reaches('published');
+    const early = await daemon.cli(['keys', 'can-sign', 'ec']);
+    assert.deepEqual([early.code, /Wait (9|10) min/.test(early.stdout)], [1, true], early.stdout);
+    issuer.change({ signing: 'ec' });
+    await reaches('in_grace');
+    await daemon.probes(2);
+    const { stdout } = await daemon.cli(['keys']);
+    assert.match(stdout, /old +in_grace +RS256 +2048 .* UTC +search\n +ec +signing +ES256 +256 .* - +search\n/);
+    assert.match(stdout, /key ec: It began signing .* min_prepublish/);
+    const { code, json } = await daemon.cli(['keys', 'can-remove', 'old', '--json']);
+    assert.equal(code, 1);
+    assert.ok(json.wait_seconds > 7.9 * 3600 && json.wait_seconds <= 8 * 3600);
+  });
+
+  const obstacle = async (daemon, ...args) => {
+    const { code, json } = await daemon.cli(['keys', 'can-remove', '--json', ...args]);
+    assert.equal(code, json.ok ? 0 : 1);
+    return json.obstacle;
+  };
+
+  test('can-remove is never a yes for an unknown or signing key, or a stale ledger', async (t) => {
+    const world = await startWorld(t, guarded);
+    const { daemon, issuer } = world;
+    assert.equal(await obstacle(daemon, 'nonsense', '--wait'), 'unknown_key');
+    assert.equal(await obstacle(daemon, 'old', '--wait', '--timeout', '500ms'), 'still_signing');
+    await switchKey(world);
+    assert.equal(await obstacle(daemon, 'old', '--wait'), null);
+    issuer.break('/jwks', 503);
+    assert.equal(await obstacle(daemon, 'old'), 'stale_ledger');
+    issuer.repair();
+    assert.equal(await obstacle(daemon, 'old', '--wait'), null);
+    await daemon.stop();
+    assert.equal(await obstacle(daemon, 'old', '--wait'), 'stale_ledger');
+  });
+
+  test('nor without an explicit grace_period', async (t) => {
+    const world = await startWorld(t, { issuer: { lifetime: 3 } });
+    await switchKey(world);
+    await world.daemon.key('old', 'removable');
+    assert.equal(await obstacle(world.daemon, 'old', '--wait'), 'no_grace_period');
+  });
+
+  test('nor for a key that has begun signing since the last mint', async (t) => {
+    const { daemon, issuer } = await startWorld(t, { credential: { grace_period: '1h', jwks_interval: '1h' } });
+    issuer.change({ published: ['old', 'new'] });
+    assert.equal(await obstacle(daemon, 'new'), null);
+    issuer.change({ signing: 'new' });
+    assert.equal(await obstacle(daemon, 'new'), 'still_signing');
+  });
+
+  test('keys refresh finds a key that was activated without a change of the JWKS', async (t) => {
+    const { daemon, issuer } = await startWorld(t, { issuer: { published: ['old', 'new'] } });
+    issuer.change({ signing: 'new' });
+    const { json } = await daemon.cli(['keys', 'refresh', '--json']);
+    assert.deepEqual(Object.fromEntries(json.keys.map(({ kid, state }) => [kid, state])), { old: 'in_grace', new: 'signing' });
+  });
+
+  test('after keys compromised, a server with a stale cache is named until it drops the key', async (t) => {
+    let stale;
+    const world = await startWorld(t, {
+      async prepare({ issuer, config }) {
+        stale = await startServer(t, issuer);
+        config.targets.push({ name: 'stale', url: stale.url, credential: 'main' });
+      },
+    });
+    const { daemon, issuer } = world;
+    await switchKey(world);
+    await stale.freezeKeys();
+    dropOldKey(issuer);
+    await daemon.onlyIncident('rotation_without_grace');
+    assert.equal((await daemon.cli(['keys', 'compromised', 'old'])).code, 0);
+    await daemon.incident({ cause: 'rotation_without_grace', state: 'resolved' });
+    await daemon.incident({ cause: 'compromised_key_trusted' });
+    await daemon.restart();
+    await daemon.probes(4);
+    const [trusted] = await daemon.incidents();
+    assert.deepEqual([trusted.cause, trusted.state, trusted.targets], ['compromised_key_trusted', 'open', ['stale']]);
+    const exported = await daemon.cli(['keys', 'export', '--keep', 'old']);
+    assert.deepEqual([exported.code, exported.stdout], [1, '']);
+    stale.cachedKeys = undefined;
+    await daemon.incident({ cause: 'compromised_key_trusted', state: 'resolved' });
+    await daemon.healthy();
+    assert.equal((await daemon.incidents()).length, 2);
+  });
+
+  test('export restores a key only when asked, and serving it ends the outage', async (t) => {
+    const { daemon, issuer, server } = await startWorld(t);
+    const token = await issuer.mint(server.url);
+    dropOldKey(issuer);
+    await daemon.onlyIncident('rotation_without_grace');
+    const exported = async (...args) => JSON.parse((await daemon.cli(['keys', 'export', ...args])).stdout);
+    assert.deepEqual((await exported()).keys.map(({ kid }) => kid), ['new']);
+    const merged = await exported('--keep', 'old');
+    await jwtVerify(token, createLocalJWKSet(merged));
+    issuer.editKeys = () => merged;
+    await daemon.recovery();
+  });
+});
+
+suite('explain', () => {
+  async function explain(daemon, token) {
+    const [text, { json, code }] = await Promise.all([['explain'], ['explain', '--json']].map((args) => daemon.cli(args, { input: `Bearer ${token}\n` })));
+    assert.ok(!(text.stdout + text.stderr + JSON.stringify(json)).includes(token.slice(-20)));
+    assert.equal(code, json.ok ? 0 : 1);
+    return { ...json, text: text.stdout };
+  }
+
+  test('tells a good token from an altered, a foreign and a stranded one', async (t) => {
+    const { daemon, issuer, server } = await startWorld(t);
+    const token = await issuer.mint(server.url);
+    assert.match((await explain(daemon, token)).text, /kid +"old"[^]*Expires at[^]*verifies with key old, which is signing[^]*Nothing is wrong/);
+    const other = await issuer.mint('https://elsewhere.example/mcp');
+    assert.equal((await explain(daemon, other)).reason, 'invalid_claims');
+    assert.equal((await explain(daemon, token.replace(/[^.]*$/, other.split('.')[2]))).verifies, false);
+    dropOldKey(issuer);
+    await daemon.onlyIncident('rotation_without_grace');
+    const stranded = await explain(daemon, token);
+    assert.deepEqual([stranded.verifies, stranded.reason, stranded.cause], [true, 'invalid_token', 'rotation_without_grace']);
+    assert.match(stranded.text, /Removed from the JWKS at/);
+  });
+
+  test('says that a token has expired, or has been revoked', async (t) => {
+    const { daemon, issuer, server } = await startWorld(t);
+    const brief = await issuer.change({ lifetime: 1 }).mint(server.url);
+    await until('the token to expire', async () => (await explain(daemon, brief)).reason === 'token_expired');
+    const opaque = await issuer.change({ lifetime: 3600, format: 'opaque' }).mint(server.url);
+    assert.equal((await explain(daemon, opaque)).ok, true);
+    await issuer.post('/token/revocation', { token: opaque });
+    assert.equal((await explain(daemon, opaque)).active, false);
+    assert.equal((await daemon.cli(['explain'])).code, 2);
+  });
+});
