@@ -112,7 +112,11 @@ Result<void> Transfer::prepare_transport(const Transport& transport) {
   curl_easy_setopt(easy, CURLOPT_PROXY, std::string(proxy->reveal()).c_str());
   curl_easy_setopt(easy, CURLOPT_NOPROXY, "");
   curl_easy_setopt(easy, CURLOPT_SUPPRESS_CONNECT_HEADERS, 1L);
-  if (request_.url.scheme != "https") return {};
+  if (request_.url.scheme != "https") {
+    // Some forward proxies, such as tinyproxy, cannot serve a second request but do not say so.
+    curl_easy_setopt(easy, CURLOPT_FORBID_REUSE, proxy->empty() ? 0L : 1L);
+    return {};
+  }
 
   const auto trusted = client_.trust_.get(transport.ca_file);
   if (!trusted) return fail("{}", trusted.error());
@@ -246,11 +250,12 @@ Task<> Transfer::end() {
   while (!done_) co_await changed_.wait();
 }
 
-Task<> Transfer::end_within(Duration patience) {
-  if (done_) co_return;
+Task<> Transfer::wait_within(Duration patience, bool for_body) {
+  const auto over = [&] { return done_ || (for_body && !response_.body.empty()); };
+  if (over()) co_return;
   Alarm give_up(client_.loop());
   give_up.set_in(patience, [this] { changed_.notify(); });
-  while (!done_ && give_up.is_set()) co_await changed_.wait();
+  while (!over() && give_up.is_set()) co_await changed_.wait();
 }
 
 }  // namespace mcpcanary::http

@@ -26,11 +26,14 @@ class Transfer {
   Task<> progress() { return changed_.wait(); }
   Task<> end();
   /// Waits a moment for the end, which leaves the connection fit for another request.
-  Task<> end_within(Duration patience);
+  Task<> end_within(Duration patience) { return wait_within(patience, false); }
+  /// Waits for some of the body, or the end.
+  Task<> body_within(Duration patience) { return wait_within(patience, true); }
 
  private:
   friend class Client;
 
+  Task<> wait_within(Duration patience, bool for_body);
   Result<void> prepare_request();
   Result<void> prepare_transport(const Transport& transport);
   Result<void> add_header(std::string_view name, std::string_view value);

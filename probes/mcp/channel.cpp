@@ -118,7 +118,7 @@ Task<Attempt<Json>> Channel::read_json_reply(http::Transfer& transfer, int id) {
 
 Task<std::optional<SseEvent>> Channel::next_event(Stream& stream) {
   for (;;) {
-    for (auto& event : stream.parser.feed(stream.transfer->take_body())) stream.events.push_back(std::move(event));
+    stream.read_arrivals();
     if (!stream.events.empty()) break;
     if (stream.transfer->done()) co_return std::nullopt;
     co_await stream.transfer->progress();
@@ -178,7 +178,14 @@ Task<Attempt<void>> Channel::open_legacy_stream() {
   }
   Stream stream;
   stream.transfer = std::move(*transfer);
-  const auto first = co_await next_event(stream);
+  // A server that has moved on to Streamable HTTP may accept the GET and stay silent. Time is kept to find that out.
+  const Instant give_up = steady_now() + (model_.deadline - steady_now()) / 3;
+  while (stream.events.empty() && !stream.transfer->done() && steady_now() < give_up) {
+    co_await stream.transfer->body_within(std::chrono::ceil<Duration>(give_up - steady_now()));
+    stream.read_arrivals();
+  }
+  std::optional<SseEvent> first;
+  if (!stream.events.empty() || stream.transfer->done()) first = co_await next_event(stream);
   if (!first && stream.transfer->response().error) co_return http_failure(stream.transfer->response());
   if (!first || first->type != "endpoint") {
     co_return failed(Failure::Kind::protocol, "the event stream does not start with an endpoint");

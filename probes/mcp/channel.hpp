@@ -32,6 +32,10 @@ class Channel {
     std::unique_ptr<http::Transfer> transfer;
     SseParser parser;
     std::deque<SseEvent> events;
+
+    void read_arrivals() {
+      for (auto& event : parser.feed(transfer->take_body())) events.push_back(std::move(event));
+    }
   };
 
   http::Request prepare(const std::string& method, const Fields& headers) const;

@@ -54,7 +54,7 @@ const advice = {
   resource_metadata: ({ server }) => (server.peer.intercept = (request, response) => request.url.includes('well-known') && reply(response, 404)),
   has_exp: claims((payload) => delete payload.exp),
   has_sub: claims((payload) => delete payload.sub),
-  has_aud: (peers) => (claims((payload) => delete payload.aud)(peers), serverFlaws.other_audience(peers)),
+  has_aud: (peers) => (peers.issuer.omitAudience(), serverFlaws.other_audience(peers)),
   has_kid: ({ issuer }) => (issuer.customize = (jwt) => (jwt.header = { kid: undefined })),
   token_lifetime: ({ issuer }) => (issuer.lifetime = 86_400),
   token_size: claims((payload) => (payload.groups = 'g'.repeat(8000))),

@@ -201,7 +201,7 @@ suite("real issuers' habits", () => {
     'expires_in as a string': ({ issuer }) => (issuer.editGrant = (body) => ({ ...body, expires_in: `${body.expires_in}` })),
     'no expires_in': ({ issuer }) => (issuer.editGrant = without('expires_in')),
     'no aud': ({ issuer, server }) => {
-      issuer.customize = ({ payload }) => delete payload.aud;
+      issuer.omitAudience();
       server.options = () => ({ audience: undefined });
     },
     'an iss that differs from the discovery URL': ({ issuer, server }) => {

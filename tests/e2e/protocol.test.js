@@ -74,7 +74,7 @@ suite('the official SDKs', () => {
   }
 
   test('upgrades and downgrades raise nothing', async (t) => {
-    const { daemon, server } = await startWorld(t);
+    const { daemon, server } = await startWorld(t, { target: { timeout: '9s' } });
     for (const flavour of ['modernOnly', 'sse', 'stateless', 'modernOnly', 'stateful']) {
       // A deploy lets the requests in flight finish: the change comes with the next greeting.
       server.peer.intercept = (request) => void (request.url === '/mcp' && !request.headers['mcp-session-id'] && server.sessions.size === 0 && (server.flavour = flavour));

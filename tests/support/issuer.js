@@ -1,5 +1,5 @@
 import { createHash, generateKeyPairSync, randomBytes } from 'node:crypto';
-import { decodeProtectedHeader } from 'jose';
+import { SignJWT, decodeJwt, decodeProtectedHeader } from 'jose';
 import Provider, { errors } from 'oidc-provider';
 import { fromDaemon, listen, reply } from './net.js';
 
@@ -73,7 +73,7 @@ class Issuer {
     this.provider.use(async (context, next) => {
       await next();
       if (context.path === '/jwks') this.#finishKeys(context);
-      if (context.path === '/token' && context.body?.access_token) this.#finishGrant(context);
+      if (context.path === '/token' && context.body?.access_token) await this.#finishGrant(context);
     });
     this.callback = this.provider.callback();
     return this;
@@ -88,12 +88,16 @@ class Issuer {
     this.peer.intercept = undefined;
   }
 
-  count(request) {
-    return this.requests.filter((seen) => seen === request).length;
+  /** oidc-provider will not sign a token without an audience, so each is signed again. */
+  omitAudience() {
+    this.editGrant = async (body) => {
+      const token = new SignJWT({ ...decodeJwt(body.access_token), aud: undefined }).setProtectedHeader(decodeProtectedHeader(body.access_token));
+      return { ...body, access_token: await token.sign(this.pairOf(this.signing).privateKey) };
+    };
   }
 
-  hasSignedWith(kid) {
-    return this.tokens.some((token) => decodeProtectedHeader(token).kid === kid);
+  count(request) {
+    return this.requests.filter((seen) => seen === request).length;
   }
 
   async post(path, form) {
@@ -129,8 +133,8 @@ class Issuer {
     if (context.get('if-none-match') === context.etag) context.status = 304;
   }
 
-  #finishGrant(context) {
-    context.body = this.editGrant?.(context.body) ?? context.body;
+  async #finishGrant(context) {
+    context.body = (await this.editGrant?.(context.body)) ?? context.body;
     if (fromDaemon(context.req) && context.body.access_token) this.tokens.push(context.body.access_token);
   }
 

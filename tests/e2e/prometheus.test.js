@@ -1,0 +1,90 @@
+import assert from 'node:assert/strict';
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { test } from 'node:test';
+import { startDaemon } from '../support/daemon.js';
+import { freeAddress } from '../support/net.js';
+import { output, root } from '../support/processes.js';
+import { startAlertmanager, startPrometheus } from '../support/programs.js';
+import { until } from '../support/wait.js';
+import { dropOldKey, restoreOldKey, startPeers, startReceiver, startWorld, suite } from '../support/world.js';
+
+suite('the Prometheus stack', () => {
+  test('the rules pass their tests', async () => {
+    assert.match(await output('promtool', ['test', 'rules', join(root, 'tests/fixtures/rules.test.yml')]), /SUCCESS/);
+  });
+
+  test('a bad rotation fires the shipped rules into Alertmanager, and fills every dashboard query', async (t) => {
+    const { daemon, issuer } = await startWorld(t, { target: { name: 'sök "1" \\', labels: { 'team-name': 'a\\b' } } });
+    const pager = await startReceiver(t);
+    const alertmanager = await startAlertmanager(t, pager);
+    const query = await startPrometheus(t, {
+      global: { scrape_interval: '1s', evaluation_interval: '1s' },
+      rule_files: [join(root, 'packaging/prometheus/*rules.yml')],
+      alerting: { alertmanagers: [{ static_configs: [{ targets: [alertmanager.address] }] }] },
+      scrape_configs: [{ job_name: 'mcpcanary', static_configs: [{ targets: [new URL(daemon.url).host] }] }],
+    });
+    const yields = (expression) => until(`data from ${expression}`, async () => (await query(expression)).data?.result.length > 0);
+    await yields('mcpcanary_probe_success');
+    dropOldKey(issuer);
+    await until('a page', () => pager.bodies().some(({ commonLabels }) => commonLabels.severity === 'critical'));
+    assert.deepEqual(pager.bodies().at(-1).commonLabels, { alertname: 'McpcanaryIncident', cause: 'rotation_without_grace', issuer: issuer.url, severity: 'critical' });
+
+    const { panels } = JSON.parse(readFileSync(join(root, 'packaging/grafana/dashboard.json')));
+    const expressions = panels.flatMap(({ targets }) => targets.map(({ expr }) => expr.replace(' or vector(0)', '').replace('$__rate_interval', '1m')));
+    assert.ok(expressions.length >= panels.length && panels.length > 0);
+    for (const expression of expressions) await yields(expression);
+
+    const metrics = await daemon.metrics();
+    await output('promtool', ['check', 'metrics'], { input: metrics });
+    const mentioned = (file) => readFileSync(join(root, file), 'utf8').match(/mcpcanary_\w+/g);
+    for (const name of mentioned('packaging/prometheus/health.rules.yml')) assert.ok(metrics.includes(`# TYPE ${name} `), name);
+    const manual = readFileSync(join(root, 'docs/monitoring.md'), 'utf8');
+    for (const [, name] of metrics.matchAll(/# TYPE mcpcanary_(\w+)/g)) assert.ok(manual.includes(`\`${name}`), `${name} is not documented`);
+  });
+
+  test('the alertmanager receiver opens, escalates and resolves an alert', async (t) => {
+    const alertmanager = await startAlertmanager(t, await startReceiver(t));
+    const { issuer, server } = await startWorld(t, { config: { receivers: [{ type: 'alertmanager', url: alertmanager.url }] } });
+    const shows = (severities) =>
+      until(`the alerts [${severities}]`, async () => `${(await alertmanager.get('alerts')).map(({ labels }) => labels.severity)}` === severities);
+    await server.freezeKeys();
+    issuer.editKeys = () => ({ keys: [] });
+    await shows('warning');
+    server.cachedKeys = undefined;
+    await shows('critical');
+    issuer.editKeys = undefined;
+    await shows('');
+  });
+
+  for (const killed of [false, true]) {
+    test(`two shards of two replicas give one notification${killed ? ', with one replica killed' : ''}`, async (t) => {
+      const pager = await startReceiver(t);
+      const gossip = [await freeAddress(), await freeAddress()];
+      const cluster = (own, peer) => [`--cluster.listen-address=${own}`, `--cluster.advertise-address=${own}`, `--cluster.peer=${peer}`, '--cluster.peer-timeout=5s', '--cluster.gossip-interval=50ms'];
+      const nodes = [await startAlertmanager(t, pager, cluster(...gossip)), await startAlertmanager(t, pager, cluster(...gossip.toReversed()))];
+      const everyNode = (what, route, holds) => until(what, async () => (await Promise.all(nodes.map((node) => node.get(route)))).every(holds));
+      await everyNode('a cluster of two', 'status', ({ cluster: { status, peers } }) => status === 'ready' && peers.length === 2);
+
+      const { issuer, server, config } = await startPeers(t, { server: { flavour: 'stateless' } });
+      config.defaults = { ...config.defaults, interval: '1s' };
+      config.targets = [...'abcdefgh'].map((name) => ({ name, url: server.url, credential: 'main' }));
+      config.receivers = nodes.map(({ url }, index) => ({ name: `node-${index}`, type: 'alertmanager', url }));
+      const daemons = await Promise.all([0, 0, 1, 1].map((index) => startDaemon(t, { ...config, shard: { index, count: 2 } })));
+      await Promise.all(daemons.map((daemon) => daemon.healthy()));
+      const shares = await Promise.all(daemons.map(async (daemon) => (await daemon.api('targets')).targets.map(({ name }) => name).join('')));
+      assert.deepEqual([shares[1], shares[3], [...shares[0], ...shares[2]].sort().join('')], [shares[0], shares[2], 'abcdefgh']);
+      if (killed) await daemons.shift().stop('SIGKILL');
+
+      dropOldKey(issuer);
+      await Promise.all(daemons.map((daemon) => daemon.onlyIncident('rotation_without_grace')));
+      await everyNode('one alert', 'alerts', (alerts) => alerts.length === 1);
+      await pager.received(1);
+      // The second node sends only after the peer timeout, so its turn must have passed.
+      await daemons[0].probes(7);
+      assert.deepEqual(pager.bodies().map(({ status, alerts }) => [status, alerts.length]), [['firing', 1]]);
+      restoreOldKey(issuer);
+      await everyNode('no alert', 'alerts', (alerts) => alerts.length === 0);
+    });
+  }
+});
