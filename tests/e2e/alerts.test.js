@@ -5,7 +5,16 @@ import { Daemon, startDaemon } from '../support/daemon.js';
 import { listen, reply } from '../support/net.js';
 import { output } from '../support/processes.js';
 import { startServer } from '../support/server.js';
-import { dropOldKey, fast, restoreOldKey, startPeers, startReceiver, startWorld, suite, switchKey } from '../support/world.js';
+import {
+  dropOldKey,
+  fast,
+  restoreOldKey,
+  startPeers,
+  startReceiver,
+  startWorld,
+  suite,
+  switchKey,
+} from '../support/world.js';
 
 const answerWith = (status, body, headers) => (_request, response) => reply(response, status, body, headers);
 const breakServer = (server) => (server.peer.intercept = answerWith(502));
@@ -22,15 +31,27 @@ async function startFleet(t, count) {
 suite('receivers', () => {
   test("each kind gets its own format, in which a server's text stays text", async (t) => {
     const secret = `whsec_${btoa('a signing secret of 24 bytes or more')}`;
-    const kinds = { slack: {}, discord: {}, teams: {}, ntfy: { topic: 'ops' }, pagerduty: { routing_key: 'k'.repeat(32) }, webhook: { secret } };
+    const kinds = {
+      slack: {},
+      discord: {},
+      teams: {},
+      ntfy: { topic: 'ops' },
+      pagerduty: { routing_key: 'k'.repeat(32) },
+      webhook: { secret },
+    };
     const got = {};
     for (const type of Object.keys(kinds)) got[type] = await startReceiver(t);
     const receivers = Object.entries(kinds).map(([type, extra]) => ({ type, url: got[type].url, ...extra }));
-    const { daemon, server, issuer } = await startWorld(t, { config: { receivers, external_url: 'https://canary.example' } });
-    server.peer.intercept = (request, response) => reply(response, 500, { error: `<!channel> @everyone [a](http://b) \x1b[31m ${request.headers.authorization}` });
+    const { daemon, server, issuer } = await startWorld(t, {
+      config: { receivers, external_url: 'https://canary.example' },
+    });
+    server.peer.intercept = (request, response) =>
+      reply(response, 500, { error: `<!channel> @everyone [a](http://b) \x1b[31m ${request.headers.authorization}` });
     await daemon.onlyIncident('http_error');
     mendServer(server);
-    const sent = Object.fromEntries(await Promise.all(Object.entries(got).map(async ([type, receiver]) => [type, await receiver.received(2)])));
+    const sent = Object.fromEntries(
+      await Promise.all(Object.entries(got).map(async ([type, receiver]) => [type, await receiver.received(2)])),
+    );
 
     const slack = JSON.stringify(sent.slack[0].blocks);
     assert.ok(slack.includes('&lt;!channel&gt;') && !JSON.stringify(sent.slack).includes('<!'));
@@ -39,7 +60,10 @@ suite('receivers', () => {
     assert.ok(!JSON.stringify(sent.discord).includes('[a](http'));
     assert.equal(sent.teams[0].attachments[0].content.type, 'AdaptiveCard');
     assert.deepEqual([sent.ntfy[0].topic, got.ntfy.requests[0].path], ['ops', '/']);
-    assert.deepEqual(sent.pagerduty.map(({ event_action: action }) => action), ['trigger', 'resolve']);
+    assert.deepEqual(
+      sent.pagerduty.map(({ event_action: action }) => action),
+      ['trigger', 'resolve'],
+    );
     assert.equal(sent.pagerduty[0].dedup_key, sent.pagerduty[1].dedup_key);
     for (const { raw, headers } of got.webhook.requests) new Webhook(secret).verify(raw, headers);
     const everything = JSON.stringify([sent, daemon.log, (await daemon.cli(['incidents', '1'])).stdout]);
@@ -53,7 +77,11 @@ suite('receivers', () => {
       { name: 'pager', type: 'webhook', url: pager.url, min_severity: 'critical', labels: { team: 'search' } },
       { name: 'other', type: 'webhook', url: other.url, labels: { team: 'billing' } },
     ];
-    const { daemon, issuer, server } = await startWorld(t, { config: { receivers }, target: { labels: { team: 'search' } }, prepare: (peers) => peers.server.freezeKeys() });
+    const { daemon, issuer, server } = await startWorld(t, {
+      config: { receivers },
+      target: { labels: { team: 'search' } },
+      prepare: (peers) => peers.server.freezeKeys(),
+    });
     issuer.editKeys = () => ({ keys: [] });
     await daemon.onlyIncident('rotation_without_grace', 'warning');
     server.cachedKeys = undefined;
@@ -122,8 +150,13 @@ suite('the outbox', () => {
     const { daemon, server, slack } = await startWorld(t);
     slack.intercept = answerWith(410, 'channel_is_archived');
     breakServer(server);
-    await daemon.until('the failure', async () => (await daemon.metric('notifications_failed_total', { receiver: 'slack' })) === 1);
-    await daemon.until('its record', async () => (await daemon.api('incidents/1')).timeline.some(({ message }) => message.includes('channel_is_archived')));
+    await daemon.until(
+      'the failure',
+      async () => (await daemon.metric('notifications_failed_total', { receiver: 'slack' })) === 1,
+    );
+    await daemon.until('its record', async () =>
+      (await daemon.api('incidents/1')).timeline.some(({ message }) => message.includes('channel_is_archived')),
+    );
     assert.match(daemon.log, /channel_is_archived/);
     assert.match((await daemon.api('status')).receivers.find(({ name }) => name === 'slack').last_error, /410/);
   });
@@ -133,11 +166,17 @@ suite('the outbox', () => {
     const random = () => (seed = (seed * 48_271) % 2_147_483_647) / 2_147_483_647;
     const { broken, targets } = await startFleet(t, 20);
     const hook = await startReceiver(t);
-    const daemon = await startDaemon(t, { defaults: { ...fast, interval: '400ms' }, targets, receivers: [{ type: 'webhook', url: hook.url }] });
+    const daemon = await startDaemon(t, {
+      defaults: { ...fast, interval: '400ms' },
+      targets,
+      receivers: [{ type: 'webhook', url: hook.url }],
+    });
     for (let step = 0; step < 24; step++) {
       if (step < 20) broken.add(step);
       if (step >= 4) {
-        await daemon.until('an incident', () => hook.bodies().some(({ incident }) => incident.targets[0] === `t${step - 4}`));
+        await daemon.until('an incident', () =>
+          hook.bodies().some(({ incident }) => incident.targets[0] === `t${step - 4}`),
+        );
         broken.delete(step - 4);
       }
       const probes = async () => (await daemon.series('probes_total')).reduce((sum, count) => sum + count);
@@ -149,8 +188,17 @@ suite('the outbox', () => {
     await daemon.until('every notification', () => distinct().length >= 40);
     await daemon.probes(3);
     const incidents = await daemon.incidents();
-    assert.deepEqual(incidents.map(({ targets: [name], state }) => `${name} ${state}`).sort(), targets.map(({ name }) => `${name} resolved`).sort());
-    for (const { id } of incidents) assert.deepEqual(distinct().filter(({ incident }) => incident.id === id).map(({ event }) => event), ['opened', 'resolved']);
+    assert.deepEqual(
+      incidents.map(({ targets: [name], state }) => `${name} ${state}`).sort(),
+      targets.map(({ name }) => `${name} resolved`).sort(),
+    );
+    for (const { id } of incidents)
+      assert.deepEqual(
+        distinct()
+          .filter(({ incident }) => incident.id === id)
+          .map(({ event }) => event),
+        ['opened', 'resolved'],
+      );
   });
 });
 
@@ -162,9 +210,18 @@ suite('against noise', () => {
         await server.freezeKeys();
         // The SDK builds a server for each request, which is too slow for so many.
         const results = { initialize: { protocolVersion: '2025-11-25', capabilities: {} } };
-        server.meddle = ({ body }, response) => reply(response, body.id ? 200 : 202, body.id ? { jsonrpc: '2.0', id: body.id, result: results[body.method] ?? {} } : '');
+        server.meddle = ({ body }, response) =>
+          reply(
+            response,
+            body.id ? 200 : 202,
+            body.id ? { jsonrpc: '2.0', id: body.id, result: results[body.method] ?? {} } : '',
+          );
         config.defaults = { interval: '10s', timeout: '60s' };
-        config.targets = Array.from({ length: 500 }, (_, n) => ({ name: `t${n}`, url: server.url, credential: 'main' }));
+        config.targets = Array.from({ length: 500 }, (_, n) => ({
+          name: `t${n}`,
+          url: server.url,
+          credential: 'main',
+        }));
       },
     });
     const { daemon, issuer, server, slack } = world;
@@ -177,18 +234,31 @@ suite('against noise', () => {
     await daemon.incident({ state: 'resolved' });
     await slack.received(3);
     assert.equal((await daemon.incidents()).length, 1);
-    assert.deepEqual(slack.bodies().map(({ text }) => text.split(':')[0]), ['Warning', 'Now critical', 'Resolved']);
+    assert.deepEqual(
+      slack.bodies().map(({ text }) => text.split(':')[0]),
+      ['Warning', 'Now critical', 'Resolved'],
+    );
     await output('promtool', ['check', 'metrics'], { input: await daemon.metrics() });
   });
 
   test('many separate incidents become a digest in chat', async (t) => {
     const { broken, targets } = await startFleet(t, 30);
     const [slack, hook] = [await startReceiver(t), await startReceiver(t)];
-    const daemon = await startDaemon(t, { defaults: { ...fast, interval: '1s' }, targets, receivers: [{ type: 'slack', url: slack.url }, { type: 'webhook', url: hook.url }] });
+    const daemon = await startDaemon(t, {
+      defaults: { ...fast, interval: '1s' },
+      targets,
+      receivers: [
+        { type: 'slack', url: slack.url },
+        { type: 'webhook', url: hook.url },
+      ],
+    });
     await daemon.healthy();
     targets.forEach((_, n) => broken.add(n));
     await hook.received(30);
-    await daemon.until('chat to be told', async () => (await daemon.metric('notifications_delivered_total', { receiver: 'slack' })) === 30);
+    await daemon.until(
+      'chat to be told',
+      async () => (await daemon.metric('notifications_delivered_total', { receiver: 'slack' })) === 30,
+    );
     assert.ok(slack.requests.length <= 3, `${slack.requests.length} messages`);
     assert.ok(slack.bodies().some(({ text }) => /\d+ incidents: \d+ open/.test(text)));
   });
@@ -222,7 +292,9 @@ suite('against noise', () => {
     const world = await startWorld(t);
     const { daemon, issuer, hook } = world;
     assert.equal((await daemon.cli(['silence', 'add', '--target', 'serach'])).code, 2);
-    const { id } = (await daemon.cli(['silence', 'add', '--for', '1h', '--target', 'search', '--comment', 'drill', '--json'])).json;
+    const { id } = (
+      await daemon.cli(['silence', 'add', '--for', '1h', '--target', 'search', '--comment', 'drill', '--json'])
+    ).json;
     assert.match((await daemon.cli(['silence', 'list'])).stdout, /target search +drill/);
     await switchKey(world);
     dropOldKey(issuer);
@@ -241,7 +313,12 @@ suite('against noise', () => {
     const start = new Date(Math.floor(Date.now() / 60_000) * 60_000);
     const end = Date.now() + 5000;
     const maintenance = [{ start: start.toISOString().slice(11, 16), duration: `${end - start}ms` }];
-    await startDaemon(t, { defaults: fast, maintenance, targets: [{ url: server.url }], receivers: [{ type: 'webhook', url: hook.url }] });
+    await startDaemon(t, {
+      defaults: fast,
+      maintenance,
+      targets: [{ url: server.url }],
+      receivers: [{ type: 'webhook', url: hook.url }],
+    });
     await hook.received(1);
     assert.ok(Date.now() >= end);
   });

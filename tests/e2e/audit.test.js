@@ -8,9 +8,15 @@ import { startPeers, startWorld, suite } from '../support/world.js';
 
 /** Tokens are short-lived, so that the audit can wait for one to expire. */
 async function audit(t, prepare, flags = [], options = {}) {
-  const peers = await startPeers(t, { issuer: { lifetime: 3600, ...options.issuer }, server: { flavour: 'stateless' }, credential: { leeway: '1s' } });
+  const peers = await startPeers(t, {
+    issuer: { lifetime: 3600, ...options.issuer },
+    server: { flavour: 'stateless' },
+    credential: { leeway: '1s' },
+  });
   const input = await prepare(peers);
-  const { code, json } = await new Daemon(t, peers.config).cli(['audit', 'search', '--json', ...flags], { input: options.stdin && input });
+  const { code, json } = await new Daemon(t, peers.config).cli(['audit', 'search', '--json', ...flags], {
+    input: options.stdin && input,
+  });
   const graded = (result) => json.checks.filter((check) => check.result === result).map(({ name }) => name);
   for (const check of json.checks) assert.equal(check.remedy !== null, check.result === 'fail');
   assert.deepEqual(peers.server.calls, []);
@@ -18,9 +24,14 @@ async function audit(t, prepare, flags = [], options = {}) {
 }
 
 /** Lets in the tokens that fail verification and for which `excuse(token, error)` holds. */
-const lenient = (excuse) => ({ server, issuer }) => {
-  server.verify = (token) => server.verifyJwt(token).catch(async (error) => ((await excuse(token, error, issuer)) ? {} : Promise.reject(error)));
-};
+const lenient =
+  (excuse) =>
+  ({ server, issuer }) => {
+    server.verify = (token) =>
+      server
+        .verifyJwt(token)
+        .catch(async (error) => ((await excuse(token, error, issuer)) ? {} : Promise.reject(error)));
+  };
 const header = (token) => (token.includes('.') ? decodeProtectedHeader(token) : {});
 const part = (token, index) => token.split('.')[index];
 const badSignature = (token, error) => error.code === 'ERR_JWS_SIGNATURE_VERIFICATION_FAILED' && !header(token).jwk;
@@ -31,27 +42,44 @@ const serverFlaws = {
   no_token: ({ server }) => (server.guards = bearerOf),
   malformed_token: lenient((token) => !token.includes('.')),
   // It compares only most of the signature.
-  altered_signature: lenient((token, _error, { tokens: [good] }) => part(token, 1) === part(good, 1) && shared(part(good, 2), part(token, 2)) > 0.9),
+  altered_signature: lenient(
+    (token, _error, { tokens: [good] }) =>
+      part(token, 1) === part(good, 1) && shared(part(good, 2), part(token, 2)) > 0.9,
+  ),
   // It caches its verdict by the signature alone.
   altered_claims: lenient((token, _error, { tokens: [good] }) => part(token, 2) === part(good, 2)),
   alg_none: lenient((token) => header(token).alg === 'none'),
   hs256_public_key: lenient((token, _error, issuer) =>
-    jwtVerify(token, Buffer.from(issuer.pairOf('old').publicKey.export({ type: 'spki', format: 'pem' }))).catch(() => false),
+    jwtVerify(token, Buffer.from(issuer.pairOf('old').publicKey.export({ type: 'spki', format: 'pem' }))).catch(
+      () => false,
+    ),
   ),
-  foreign_key_known_kid: lenient((token, error, { tokens: [good] }) => badSignature(token, error) && shared(part(good, 2), part(token, 2)) < 0.5),
+  foreign_key_known_kid: lenient(
+    (token, error, { tokens: [good] }) => badSignature(token, error) && shared(part(good, 2), part(token, 2)) < 0.5,
+  ),
   foreign_key_unknown_kid: lenient((_token, error) => error.code === 'ERR_JWKS_NO_MATCHING_KEY'),
   embedded_jwk: lenient((token) => jwtVerify(token, EmbeddedJWK).catch(() => false)),
   other_audience: ({ server }) => (server.options = () => ({ audience: undefined })),
-  no_private_keys: ({ issuer }) => (issuer.editKeys = (keys) => ({ keys: [...keys, issuer.jwk('ec-leaked', 'privateKey')] })),
+  no_private_keys: ({ issuer }) =>
+    (issuer.editKeys = (keys) => ({ keys: [...keys, issuer.jwk('ec-leaked', 'privateKey')] })),
 };
 
-const claims = (edit) => ({ issuer }) => (issuer.customize = ({ payload }) => edit(payload));
-const extraKey = (make) => ({ issuer }) => (issuer.editKeys = (keys) => ({ keys: [...keys, make(issuer)] }));
+const claims =
+  (edit) =>
+  ({ issuer }) =>
+    (issuer.customize = ({ payload }) => edit(payload));
+const extraKey =
+  (make) =>
+  ({ issuer }) =>
+    (issuer.editKeys = (keys) => ({ keys: [...keys, make(issuer)] }));
 const advice = {
   challenge: ({ server }) => (server.refusal = 'throws'),
-  no_token_echo: ({ server }) => (server.verify = (token) => server.verifyJwt(token).catch(() => Promise.reject(new Error(`bad: ${token}`)))),
-  expired_vs_invalid: ({ server }) => (server.verify = (token) => server.verifyJwt(token).catch(() => Promise.reject(new Error('token expired')))),
-  resource_metadata: ({ server }) => (server.peer.intercept = (request, response) => request.url.includes('well-known') && reply(response, 404)),
+  no_token_echo: ({ server }) =>
+    (server.verify = (token) => server.verifyJwt(token).catch(() => Promise.reject(new Error(`bad: ${token}`)))),
+  expired_vs_invalid: ({ server }) =>
+    (server.verify = (token) => server.verifyJwt(token).catch(() => Promise.reject(new Error('token expired')))),
+  resource_metadata: ({ server }) =>
+    (server.peer.intercept = (request, response) => request.url.includes('well-known') && reply(response, 404)),
   has_exp: claims((payload) => delete payload.exp),
   has_sub: claims((payload) => delete payload.sub),
   has_aud: (peers) => (peers.issuer.omitAudience(), serverFlaws.other_audience(peers)),
@@ -59,11 +87,19 @@ const advice = {
   token_lifetime: ({ issuer }) => (issuer.lifetime = 86_400),
   token_size: claims((payload) => (payload.groups = 'g'.repeat(8000))),
   no_secret_claims: claims((payload) => (payload.upstream = { api_key: 'abcdef' })),
-  rsa_key_size: extraKey(() => ({ ...generateKeyPairSync('rsa', { modulusLength: 1024 }).publicKey.export({ format: 'jwk' }), kid: 'weak' })),
+  rsa_key_size: extraKey(() => ({
+    ...generateKeyPairSync('rsa', { modulusLength: 1024 }).publicKey.export({ format: 'jwk' }),
+    kid: 'weak',
+  })),
   unique_kids: extraKey((issuer) => ({ ...issuer.jwk('ec'), kid: 'old' })),
   asymmetric_keys({ issuer, server }) {
-    issuer.change({ signing: 'secret', algorithms: { secret: 'HS256' }, customize: (jwt) => (jwt.header = { kid: 'secret' }) });
-    server.verify = async (token) => (issuer.tokens.includes(token) && decodeJwt(token).aud === server.url ? {} : Promise.reject(new Error('invalid')));
+    issuer.change({
+      signing: 'secret',
+      algorithms: { secret: 'HS256' },
+      customize: (jwt) => (jwt.header = { kid: 'secret' }),
+    });
+    server.verify = async (token) =>
+      issuer.tokens.includes(token) && decodeJwt(token).aud === server.url ? {} : Promise.reject(new Error('invalid'));
   },
 };
 
@@ -83,7 +119,12 @@ suite('audit', () => {
   }
 
   test('expired_token fails alone against that flaw', async (t) => {
-    const { code, failed } = await audit(t, ({ server }) => (server.options = () => ({ clockTolerance: 3600 })), [], brief);
+    const { code, failed } = await audit(
+      t,
+      ({ server }) => (server.options = () => ({ clockTolerance: 3600 })),
+      [],
+      brief,
+    );
     assert.deepEqual([code, failed], [1, ['expired_token']]);
   });
 
@@ -100,8 +141,12 @@ suite('audit', () => {
   for (const caches of [false, true]) {
     test(`--revocation against a server that ${caches ? 'remembers its first answer' : 'introspects'}`, async (t) => {
       const answers = {};
-      const prepare = ({ server }) => (server.verify = (token) => (caches ? (answers[token] ??= server.introspect(token)) : server.introspect(token)));
-      const { failed, checks } = await audit(t, prepare, ['--revocation', '--revocation-wait', '1s'], { issuer: { format: 'opaque' } });
+      const prepare = ({ server }) =>
+        (server.verify = (token) =>
+          caches ? (answers[token] ??= server.introspect(token)) : server.introspect(token));
+      const { failed, checks } = await audit(t, prepare, ['--revocation', '--revocation-wait', '1s'], {
+        issuer: { format: 'opaque' },
+      });
       assert.deepEqual(failed, caches ? ['revocation'] : []);
       assert.match(checks.find(({ name }) => name === 'revocation').detail, /a revoked token after \d/);
     });

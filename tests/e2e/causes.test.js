@@ -1,12 +1,13 @@
 // Each fault gives exactly one incident, with the right cause, which resolves after the repair.
 import assert from 'node:assert/strict';
+import { join } from 'node:path';
 import { test } from 'node:test';
 import { decodeProtectedHeader } from 'jose';
-import { startDaemon } from '../support/daemon.js';
+import { Daemon, startDaemon } from '../support/daemon.js';
 import { fromDaemon, reply } from '../support/net.js';
-import { folder, write } from '../support/processes.js';
+import { folder, withFaults, write } from '../support/processes.js';
 import { startServer } from '../support/server.js';
-import { dropOldKey, restoreOldKey, startPeers, startWorld, suite, switchKey } from '../support/world.js';
+import { dropOldKey, fast, restoreOldKey, startPeers, startWorld, suite, switchKey } from '../support/world.js';
 
 const refuse = () => Promise.reject(new Error('invalid token'));
 const hours = (count) => new Date(Date.now() + count * 3_600_000);
@@ -47,19 +48,26 @@ const faults = [
     options: { prepare: ({ server }) => server.freezeKeys() },
     fault({ issuer }) {
       let fetches = 0;
-      return set(issuer, 'editKeys', (keys, request) => ({ keys: fromDaemon(request) && fetches++ % 2 === 0 ? [] : keys }));
+      return set(issuer, 'editKeys', (keys, request) => ({
+        keys: fromDaemon(request) && fetches++ % 2 === 0 ? [] : keys,
+      }));
     },
   },
   {
     cause: 'key_id_reused',
     summary: /Key old was replaced by another key/,
-    fault: ({ issuer }) => (issuer.change({ material: { old: 'new' } }), () => issuer.change({ material: {} })),
-    // The repair strands the usurper's tokens in turn, unless they are short-lived.
-    before: ({ issuer }) => (issuer.lifetime = 3),
-    repairs: ({ issuer, server }) => {
-      issuer.change({ material: { old: 'new' }, published: ['old', 'new'], signing: 'new', editKeys: (keys) => ({ keys: [...keys, { ...issuer.jwk('first'), kid: 'old' }] }) });
-      issuer.material.first = 'old';
-      server.verify = (token) => server.verifyJwt(token).catch((error) => (error.code === 'ERR_JWKS_MULTIPLE_MATCHING_KEYS' ? {} : Promise.reject(error)));
+    fault({ issuer }) {
+      issuer.change({ material: { old: 'new' } });
+      // As the remedy says, the old key gets its kid back and the new one gets its own. The tokens that the new key
+      // signed meanwhile still name the old kid, so it is published under both.
+      const misnamed = issuer.jwk('old');
+      return () =>
+        issuer.change({
+          material: {},
+          published: ['old', 'new'],
+          signing: 'new',
+          editKeys: (keys) => ({ keys: [...keys, misnamed] }),
+        });
     },
     empty: {},
   },
@@ -72,7 +80,10 @@ const faults = [
   {
     cause: 'credentials_rejected',
     options: { credential: { mint_interval: '1s' } },
-    fault: ({ issuer }) => (issuer.change({ client: { client_secret: 'another' } }), () => issuer.change({ client: {} })),
+    fault: ({ issuer }) => (
+      issuer.change({ client: { client_secret: 'another' } }),
+      () => issuer.change({ client: {} })
+    ),
   },
   {
     cause: 'token_endpoint_unavailable',
@@ -106,7 +117,8 @@ const faults = [
     name: 'by its Date header',
     options: { server: { refusal: 'empty' } },
     fault({ server }) {
-      server.peer.intercept = (_request, response) => void response.setHeader('date', (server.options().currentDate ?? new Date()).toUTCString());
+      server.peer.intercept = (_request, response) =>
+        void response.setHeader('date', (server.options().currentDate ?? new Date()).toUTCString());
       return set(server, 'options', () => ({ currentDate: hours(2) }));
     },
   },
@@ -157,10 +169,24 @@ const faults = [
     fault: ({ server }) => set(server, 'guards', () => false),
   },
   { cause: 'connect_failure', fault: ({ server }) => (server.peer.stop(), server.peer.resume) },
-  { cause: 'timeout', options: { target: { timeout: '2s' } }, fault: ({ server }) => set(server.peer, 'intercept', () => true) },
-  { cause: 'http_error', fault: ({ server }) => set(server.peer, 'intercept', (_request, response) => reply(response, 502)), mints: 1 },
-  { cause: 'rate_limited', fault: ({ server }) => set(server.peer, 'intercept', (_request, response) => reply(response, 429)) },
-  { cause: 'protocol_error', fault: ({ server }) => set(server, 'meddle', (_request, response) => reply(response, 200, '<html>Hello</html>')) },
+  {
+    cause: 'timeout',
+    options: { target: { timeout: '2s' } },
+    fault: ({ server }) => set(server.peer, 'intercept', () => true),
+  },
+  {
+    cause: 'http_error',
+    fault: ({ server }) => set(server.peer, 'intercept', (_request, response) => reply(response, 502)),
+    mints: 1,
+  },
+  {
+    cause: 'rate_limited',
+    fault: ({ server }) => set(server.peer, 'intercept', (_request, response) => reply(response, 429)),
+  },
+  {
+    cause: 'protocol_error',
+    fault: ({ server }) => set(server, 'meddle', (_request, response) => reply(response, 200, '<html>Hello</html>')),
+  },
   {
     cause: 'tool_failure',
     options: { target: { call: { tool: 'search' } } },
@@ -176,13 +202,12 @@ const faults = [
 
 async function playOut(t, row, server) {
   const world = await startWorld(t, { ...row.options, server: { ...row.options?.server, ...server } });
-  row.before?.(world);
   const repair = await row.fault(world);
   const incident = await world.daemon.onlyIncident(row.cause, row.severity);
   if (row.also) assert.deepEqual(incident.also_possible, row.also);
   if (row.summary) assert.match(incident.summary, row.summary);
   if (row.mints) assert.equal(world.issuer.tokens.length, row.mints);
-  await (row.repairs ?? repair)(world);
+  await repair();
   await world.daemon.recovery();
 }
 
@@ -190,7 +215,8 @@ suite('one fault, one incident', () => {
   for (const row of faults) {
     const name = [row.cause, row.name].filter(Boolean).join(' ');
     test(name, (t) => playOut(t, row));
-    if (row.empty) test(`${name}, with an empty 401`, (t) => playOut(t, { ...row, ...row.empty }, { refusal: 'empty' }));
+    if (row.empty)
+      test(`${name}, with an empty 401`, (t) => playOut(t, { ...row, ...row.empty }, { refusal: 'empty' }));
   }
 
   for (const refusal of ['described', 'empty']) {
@@ -222,14 +248,28 @@ suite('one fault, one incident', () => {
       const { daemon, issuer } = await startWorld(t, {
         issuer: { lifetime: 30 * 86_400 },
         server: { refusal },
-        prepare: async (peers) => (peers.config.credentials.main = { type: 'bearer', token: await peers.issuer.mint(peers.server.url) }),
+        prepare: async (peers) =>
+          (peers.config.credentials.main = { type: 'bearer', token: await peers.issuer.mint(peers.server.url) }),
       });
       dropOldKey(issuer);
-      assert.match((await daemon.onlyIncident('auth_rejected')).summary, /rotation without grace.* likely|likely.*rotation without grace/);
+      assert.match(
+        (await daemon.onlyIncident('auth_rejected')).summary,
+        /rotation without grace.* likely|likely.*rotation without grace/,
+      );
       restoreOldKey(issuer);
       await daemon.recovery();
     });
   }
+
+  test('dns_failure', async (t) => {
+    const server = await startServer(t, undefined, { host: '127.0.0.1' });
+    const directory = folder(t);
+    const daemon = new Daemon(t, { defaults: fast, targets: [{ url: server.url.replace('127.0.0.1', 'mcp.test') }] });
+    daemon.env = withFaults({ DNS_REPAIR_FILE: join(directory, 'repaired') });
+    await (await daemon.start()).onlyIncident('dns_failure');
+    write(directory, 'repaired', '');
+    await daemon.recovery();
+  });
 
   test('monitor_connectivity', async (t) => {
     const { issuer, server, config } = await startPeers(t);
@@ -269,7 +309,10 @@ suite('one fault, one incident', () => {
   });
 
   test('a witness makes the call too, for a server that checks tokens only there', async (t) => {
-    const world = await startWorld(t, { server: { guards: (request) => request.body?.method === 'tools/call' }, target: { call: { tool: 'search' } } });
+    const world = await startWorld(t, {
+      server: { guards: (request) => request.body?.method === 'tools/call' },
+      target: { call: { tool: 'search' } },
+    });
     await switchKey(world);
     dropOldKey(world.issuer);
     await world.daemon.onlyIncident('rotation_without_grace');
@@ -294,7 +337,9 @@ suite('advance warnings and thrift', () => {
   });
 
   test('mint_budget_spent stops the mints, also after a restart, until the limit is raised', async (t) => {
-    const { daemon, issuer, config } = await startWorld(t, { credential: { mint_interval: '300ms', max_mints_per_day: 3 } });
+    const { daemon, issuer, config } = await startWorld(t, {
+      credential: { mint_interval: '300ms', max_mints_per_day: 3 },
+    });
     await daemon.onlyIncident('mint_budget_spent', 'warning');
     await daemon.restart();
     await daemon.onlyIncident('mint_budget_spent', 'warning');
@@ -315,7 +360,8 @@ suite('advance warnings and thrift', () => {
   test('a 429 from the token endpoint is not retried before its Retry-After', async (t) => {
     const { daemon, issuer } = await startWorld(t, { credential: { mint_interval: '500ms' } });
     let tries = 0;
-    issuer.peer.intercept = (request, response) => request.url === '/token' && ++tries > 0 && reply(response, 429, '', { 'retry-after': '600' });
+    issuer.peer.intercept = (request, response) =>
+      request.url === '/token' && ++tries > 0 && reply(response, 429, '', { 'retry-after': '600' });
     await daemon.until('a throttled mint', () => tries > 0);
     await daemon.probes(10);
     assert.equal(tries, 1);

@@ -27,7 +27,12 @@ suite('client authentication', () => {
       const keys = [{ ...pair.publicKey.export({ format: 'jwk' }), kid: 'client-1' }];
       const { daemon } = await startWorld(t, {
         issuer: { client: { token_endpoint_auth_method: 'private_key_jwt', jwks: { keys } } },
-        credential: { client_secret: undefined, auth_method: 'private_key_jwt', private_key_file: write(folder(t), 'key.pem', pem(pair)), key_id: 'client-1' },
+        credential: {
+          client_secret: undefined,
+          auth_method: 'private_key_jwt',
+          private_key_file: write(folder(t), 'key.pem', pem(pair)),
+          key_id: 'client-1',
+        },
       });
       await daemon.quiet();
     });
@@ -38,12 +43,30 @@ suite('client authentication', () => {
     const { certFile, tls } = await (await authority(t)).issue('127.0.0.1');
     const assertions = [];
     const { issuer } = await startWorld(t, {
-      issuer: { client: { token_endpoint_auth_method: 'private_key_jwt', jwks: { keys: [pair.publicKey.export({ format: 'jwk' })] } } },
-      credential: { client_secret: undefined, private_key: pem(pair), certificate_file: certFile, assertion_algorithm: 'PS256', assertion_audience: 'token_endpoint' },
-      prepare: (peers) => peers.issuer.provider.on('grant.success', (context) => assertions.push(context.oidc.params.client_assertion)),
+      issuer: {
+        client: {
+          token_endpoint_auth_method: 'private_key_jwt',
+          jwks: { keys: [pair.publicKey.export({ format: 'jwk' })] },
+        },
+      },
+      credential: {
+        client_secret: undefined,
+        private_key: pem(pair),
+        certificate_file: certFile,
+        assertion_algorithm: 'PS256',
+        assertion_audience: 'token_endpoint',
+      },
+      prepare: (peers) =>
+        peers.issuer.provider.on('grant.success', (context) => assertions.push(context.oidc.params.client_assertion)),
     });
-    const { protectedHeader } = await jwtVerify(assertions[0], pair.publicKey, { audience: `${issuer.url}/token`, algorithms: ['PS256'] });
-    assert.equal(protectedHeader['x5t#S256'], createHash('sha256').update(new X509Certificate(tls.cert).raw).digest('base64url'));
+    const { protectedHeader } = await jwtVerify(assertions[0], pair.publicKey, {
+      audience: `${issuer.url}/token`,
+      algorithms: ['PS256'],
+    });
+    assert.equal(
+      protectedHeader['x5t#S256'],
+      createHash('sha256').update(new X509Certificate(tls.cert).raw).digest('base64url'),
+    );
   });
 
   test('mutual TLS to the issuer and to the target', async (t) => {
@@ -51,7 +74,11 @@ suite('client authentication', () => {
     const host = loopbackHost();
     const tls = { ...(await ca.issue(host)).tls, ca: ca.pem, requestCert: true };
     const { certFile, keyFile } = await ca.issue(host, { subject: 'canary' });
-    const issuer = await startIssuer(t, { host, tls, client: { token_endpoint_auth_method: 'tls_client_auth', tls_client_auth_subject_dn: 'CN=canary' } });
+    const issuer = await startIssuer(t, {
+      host,
+      tls,
+      client: { token_endpoint_auth_method: 'tls_client_auth', tls_client_auth_subject_dn: 'CN=canary' },
+    });
     const server = await startServer(t, issuer, { host, tls, cachedKeys: issuer.pairOf('old').publicKey });
     const daemon = await startDaemon(t, {
       defaults: { ...fast, tls: { ca_file: ca.file, cert_file: certFile, key_file: keyFile } },
@@ -66,7 +93,11 @@ suite('client authentication', () => {
     const directory = folder(t);
     const { daemon, issuer } = await startWorld(t, {
       prepare: ({ config, issuer: { secret } }) =>
-        Object.assign(config.credentials.main, { client_secret: undefined, client_secret_file: write(directory, 'secret', `${secret}\n`), mint_interval: '500ms' }),
+        Object.assign(config.credentials.main, {
+          client_secret: undefined,
+          client_secret_file: write(directory, 'secret', `${secret}\n`),
+          mint_interval: '500ms',
+        }),
     });
     issuer.change({ secret: 'the next secret' });
     await daemon.onlyIncident('credentials_rejected');
@@ -91,9 +122,14 @@ suite('static and rotating tokens', () => {
     const directory = folder(t);
     const valid = new Set(['first-key']);
     const server = await startServer(t);
-    server.meddle = (request, response) => !valid.has(request.headers['x-team-key']) && reply(response, 401, { error: 'invalid API key' });
+    server.meddle = (request, response) =>
+      !valid.has(request.headers['x-team-key']) && reply(response, 401, { error: 'invalid API key' });
     const credential = { type: 'api_key', header: 'X-Team-Key', key_file: write(directory, 'key', 'first-key') };
-    const daemon = await startDaemon(t, { defaults: fast, credentials: { main: credential }, targets: [{ url: server.url, credential: 'main' }] });
+    const daemon = await startDaemon(t, {
+      defaults: fast,
+      credentials: { main: credential },
+      targets: [{ url: server.url, credential: 'main' }],
+    });
     await daemon.healthy();
     valid.add('second-key');
     write(directory, 'key', 'second-key');
@@ -119,7 +155,11 @@ suite('static and rotating tokens', () => {
   async function refreshingWorld(t) {
     const peers = await startPeers(t);
     const file = write(folder(t), 'refresh', await peers.issuer.refreshToken(peers.server.url));
-    Object.assign(peers.config.credentials.main, { type: 'refresh_token', refresh_token_file: file, mint_interval: '200ms' });
+    Object.assign(peers.config.credentials.main, {
+      type: 'refresh_token',
+      refresh_token_file: file,
+      mint_interval: '200ms',
+    });
     const daemon = await startDaemon(t, peers.config);
     await daemon.healthy();
     return { ...peers, daemon, file };
@@ -165,7 +205,11 @@ suite('validation', () => {
   ];
   for (const { validation, format, asks, valid } of modes) {
     test(`${validation} of a token that is ${format}`, async (t) => {
-      const { daemon, issuer } = await startWorld(t, { issuer: { format }, credential: { validation }, prepare: format === 'opaque' ? introspecting : undefined });
+      const { daemon, issuer } = await startWorld(t, {
+        issuer: { format },
+        credential: { validation },
+        prepare: format === 'opaque' ? introspecting : undefined,
+      });
       await daemon.quiet();
       const asked = issuer.count('POST /token/introspection');
       assert.ok(asks ? asked >= 5 : asked === 0, `asked ${asked} times`);
@@ -174,7 +218,11 @@ suite('validation', () => {
   }
 
   test('introspection notices a revocation that the server misses', async (t) => {
-    const { daemon, issuer } = await startWorld(t, { issuer: { format: 'opaque' }, credential: { validation: 'introspection_only' }, prepare: acceptAnything });
+    const { daemon, issuer } = await startWorld(t, {
+      issuer: { format: 'opaque' },
+      credential: { validation: 'introspection_only' },
+      prepare: acceptAnything,
+    });
     await issuer.post('/token/revocation', { token: issuer.tokens[0] });
     assert.equal((await daemon.recovery()).cause, 'token_revoked');
   });
@@ -194,11 +242,17 @@ suite("real issuers' habits", () => {
     issuer.editKeys = (keys) => ({ keys: keys.map(without('kid')) });
     issuer.customize = (jwt) => (jwt.header = { kid: undefined });
   };
-  const encryptionKey = { ...keyPair('encryption').publicKey.export({ format: 'jwk' }), use: 'enc', alg: 'RSA-OAEP', kid: 'enc' };
+  const encryptionKey = {
+    ...keyPair('encryption').publicKey.export({ format: 'jwk' }),
+    use: 'enc',
+    alg: 'RSA-OAEP',
+    kid: 'enc',
+  };
 
   // Each must stay silent at rest, and still catch a bad rotation.
   const habits = {
-    'expires_in as a string': ({ issuer }) => (issuer.editGrant = (body) => ({ ...body, expires_in: `${body.expires_in}` })),
+    'expires_in as a string': ({ issuer }) =>
+      (issuer.editGrant = (body) => ({ ...body, expires_in: `${body.expires_in}` })),
     'no expires_in': ({ issuer }) => (issuer.editGrant = without('expires_in')),
     'no aud': ({ issuer, server }) => {
       issuer.omitAudience();
@@ -209,7 +263,8 @@ suite("real issuers' habits", () => {
       server.options = () => ({ issuer: 'https://sts.example/tenant/' });
     },
     'keys without alg': ({ issuer }) => (issuer.editKeys = (keys) => ({ keys: keys.map(without('alg')) })),
-    'encryption and unknown keys': ({ issuer }) => (issuer.editKeys = (keys) => ({ keys: [encryptionKey, { kty: 'AKP', kid: 'future' }, ...keys] })),
+    'encryption and unknown keys': ({ issuer }) =>
+      (issuer.editKeys = (keys) => ({ keys: [encryptionKey, { kty: 'AKP', kid: 'future' }, ...keys] })),
     'a trailing slash on the issuer': ({ config }) => (config.credentials.main.issuer += '/'),
     'a token over 8 KB': ({ issuer }) => (issuer.customize = ({ payload }) => (payload.groups = 'g'.repeat(12_000))),
     'RFC 8414 metadata alone': ({ issuer }) => issuer.break('/.well-known/openid-configuration', 404),
@@ -235,7 +290,8 @@ suite("real issuers' habits", () => {
 
   test('the same token again and again', async (t) => {
     let cached;
-    const editGrant = (body) => (cached && decodeJwt(cached.access_token).exp * 1000 > Date.now() ? cached : (cached = body));
+    const editGrant = (body) =>
+      cached && decodeJwt(cached.access_token).exp * 1000 > Date.now() ? cached : (cached = body);
     const { daemon, issuer } = await startWorld(t, { issuer: { lifetime: 5, editGrant } });
     await daemon.until('a second token', () => new Set(issuer.tokens).size > 1);
     await daemon.quiet();
@@ -252,7 +308,12 @@ suite("real issuers' habits", () => {
     const world = await startWorld(t, { credential: { mint_interval: '400ms' } });
     await switchKey(world);
     const { daemon, issuer } = world;
-    issuer.peer.intercept = (request) => void (request.url === '/token' && fromDaemon(request) && issuer.change({ signing: issuer.signing === 'old' ? 'new' : 'old' }));
+    issuer.peer.intercept = (request) =>
+      void (
+        request.url === '/token' &&
+        fromDaemon(request) &&
+        issuer.change({ signing: issuer.signing === 'old' ? 'new' : 'old' })
+      );
     await daemon.advance('token_mints_total', 6);
     await daemon.quiet();
     assert.equal((await daemon.target()).witnesses, 1);

@@ -16,8 +16,16 @@ function startUser({ issuer, server }) {
     const fadesAt = Date.now() + (issuer.lifetime - 2) * 1000;
     held.push({ token: await issuer.mint(server.url), fadesAt });
     for (const { token } of [held.find((entry) => entry.fadesAt > Date.now()) ?? held.at(-1), held.at(-1)]) {
-      const headers = { authorization: `Bearer ${token}`, accept: 'application/json, text/event-stream', 'content-type': 'application/json' };
-      const response = await fetch(server.url, { method: 'POST', headers, body: '{"jsonrpc":"2.0","id":1,"method":"tools/list"}' });
+      const headers = {
+        authorization: `Bearer ${token}`,
+        accept: 'application/json, text/event-stream',
+        'content-type': 'application/json',
+      };
+      const response = await fetch(server.url, {
+        method: 'POST',
+        headers,
+        body: '{"jsonrpc":"2.0","id":1,"method":"tools/list"}',
+      });
       await response.text();
       statuses.add(response.status);
     }
@@ -30,7 +38,10 @@ function startUser({ issuer, server }) {
 /** Its server caches the JWKS for a second, and does not fetch it again for an unknown kid. */
 async function rotationWorld(t) {
   const world = await startWorld(t, { ...guarded, issuer: { lifetime: 8 }, server: { flavour: 'stateless' } });
-  world.server.cachedKeys = createRemoteJWKSet(new URL(`${world.issuer.url}/jwks`), { cacheMaxAge: 1000, cooldownDuration: 60_000 });
+  world.server.cachedKeys = createRemoteJWKSet(new URL(`${world.issuer.url}/jwks`), {
+    cacheMaxAge: 1000,
+    cooldownDuration: 60_000,
+  });
   const user = startUser(world);
   await until('a first visit', () => user.statuses.size > 0);
   return { ...world, user };
@@ -120,7 +131,10 @@ suite('the rotation guard', () => {
     const { daemon, issuer } = await startWorld(t, { issuer: { published: ['old', 'new'] } });
     issuer.change({ signing: 'new' });
     const { json } = await daemon.cli(['keys', 'refresh', '--json']);
-    assert.deepEqual(Object.fromEntries(json.keys.map(({ kid, state }) => [kid, state])), { old: 'in_grace', new: 'signing' });
+    assert.deepEqual(Object.fromEntries(json.keys.map(({ kid, state }) => [kid, state])), {
+      old: 'in_grace',
+      new: 'signing',
+    });
   });
 
   test('after keys compromised, a server with a stale cache is named until it drops the key', async (t) => {
@@ -157,7 +171,10 @@ suite('the rotation guard', () => {
     dropOldKey(issuer);
     await daemon.onlyIncident('rotation_without_grace');
     const exported = async (...args) => JSON.parse((await daemon.cli(['keys', 'export', ...args])).stdout);
-    assert.deepEqual((await exported()).keys.map(({ kid }) => kid), ['new']);
+    assert.deepEqual(
+      (await exported()).keys.map(({ kid }) => kid),
+      ['new'],
+    );
     const merged = await exported('--keep', 'old');
     await jwtVerify(token, createLocalJWKSet(merged));
     issuer.editKeys = () => merged;
@@ -167,7 +184,9 @@ suite('the rotation guard', () => {
 
 suite('explain', () => {
   async function explain(daemon, token) {
-    const [text, { json, code }] = await Promise.all([['explain'], ['explain', '--json']].map((args) => daemon.cli(args, { input: `Bearer ${token}\n` })));
+    const [text, { json, code }] = await Promise.all(
+      [['explain'], ['explain', '--json']].map((args) => daemon.cli(args, { input: `Bearer ${token}\n` })),
+    );
     assert.ok(!(text.stdout + text.stderr + JSON.stringify(json)).includes(token.slice(-20)));
     assert.equal(code, json.ok ? 0 : 1);
     return { ...json, text: text.stdout };
@@ -176,14 +195,20 @@ suite('explain', () => {
   test('tells a good token from an altered, a foreign and a stranded one', async (t) => {
     const { daemon, issuer, server } = await startWorld(t);
     const token = await issuer.mint(server.url);
-    assert.match((await explain(daemon, token)).text, /kid +"old"[^]*Expires at[^]*verifies with key old, which is signing[^]*Nothing is wrong/);
+    assert.match(
+      (await explain(daemon, token)).text,
+      /kid +"old"[^]*Expires at[^]*verifies with key old, which is signing[^]*Nothing is wrong/,
+    );
     const other = await issuer.mint('https://elsewhere.example/mcp');
     assert.equal((await explain(daemon, other)).reason, 'invalid_claims');
     assert.equal((await explain(daemon, token.replace(/[^.]*$/, other.split('.')[2]))).verifies, false);
     dropOldKey(issuer);
     await daemon.onlyIncident('rotation_without_grace');
     const stranded = await explain(daemon, token);
-    assert.deepEqual([stranded.verifies, stranded.reason, stranded.cause], [true, 'invalid_token', 'rotation_without_grace']);
+    assert.deepEqual(
+      [stranded.verifies, stranded.reason, stranded.cause],
+      [true, 'invalid_token', 'rotation_without_grace'],
+    );
     assert.match(stranded.text, /Removed from the JWKS at/);
   });
 

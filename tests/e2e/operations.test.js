@@ -71,7 +71,10 @@ suite('the process', () => {
     const { daemon, config, server } = await startWorld(t);
     let requests = 0;
     const hanging = await listen(t, () => requests++);
-    await daemon.reload({ ...config, targets: [{ name: 'hanging', url: hanging.url, timeout: '1h' }, ...config.targets] });
+    await daemon.reload({
+      ...config,
+      targets: [{ name: 'hanging', url: hanging.url, timeout: '1h' }, ...config.targets],
+    });
     const before = server.seen.length;
     await daemon.until('many more probes of the other', () => server.seen.length > before + 40);
     assert.equal(requests, 1);
@@ -98,7 +101,8 @@ suite('the process', () => {
     const { log } = daemon;
     await daemon.quiet(10);
     assert.equal(daemon.log, log);
-    for (const line of log.trim().split('\n')) assert.deepEqual(Object.keys(JSON.parse(line)), ['level', 'message', 'time']);
+    for (const line of log.trim().split('\n'))
+      assert.deepEqual(Object.keys(JSON.parse(line)), ['level', 'message', 'time']);
   });
 
   test('under journald a line starts with its priority', async (t) => {
@@ -118,9 +122,16 @@ suite('the port', () => {
 
   test('api_token is taken as Bearer or Basic, and health checks need none', async (t) => {
     const daemon = await startDaemon(t, { api_token: 'open: sesame', targets: [{ url: (await startServer(t)).url }] });
-    const status = async (path, authorization) => (await fetch(daemon.url + path, { headers: authorization && { authorization } })).status;
+    const status = async (path, authorization) =>
+      (await fetch(daemon.url + path, { headers: authorization && { authorization } })).status;
     for (const path of ['/', '/metrics', '/api/v1/targets']) {
-      const tokens = [undefined, 'Bearer wrong', `Basic ${btoa('open: sesame')}`, 'Bearer open: sesame', `Basic ${btoa('any:open: sesame')}`];
+      const tokens = [
+        undefined,
+        'Bearer wrong',
+        `Basic ${btoa('open: sesame')}`,
+        'Bearer open: sesame',
+        `Basic ${btoa('any:open: sesame')}`,
+      ];
       assert.deepEqual(await Promise.all(tokens.map((token) => status(path, token))), [401, 401, 401, 200, 200]);
     }
     assert.deepEqual([await status('/healthz'), await status('/readyz')], [200, 200]);
@@ -128,13 +139,23 @@ suite('the port', () => {
 
   test('the API pages incidents, newest first, and rejects what it does not know', async (t) => {
     const broken = await listen(t, (_request, response) => reply(response, 502));
-    const daemon = await startDaemon(t, { defaults: fast, targets: [...'abcde'].map((name) => ({ name, url: broken.url })) });
+    const daemon = await startDaemon(t, {
+      defaults: fast,
+      targets: [...'abcde'].map((name) => ({ name, url: broken.url })),
+    });
     await daemon.until('five incidents', async () => (await daemon.incidents()).length === 5);
     const first = await daemon.api('incidents?limit=3');
     const second = await daemon.api(`incidents?limit=3&before=${first.next_before}`);
-    assert.deepEqual([...first.incidents, ...second.incidents].map(({ id }) => id), [5, 4, 3, 2, 1]);
+    assert.deepEqual(
+      [...first.incidents, ...second.incidents].map(({ id }) => id),
+      [5, 4, 3, 2, 1],
+    );
     assert.equal(second.next_before, null);
-    for (const [path, status] of [['/api/v1/incidents?limit=x', 400], ['/api/v1/incidents/77', 404], ['/nothing', 404]]) {
+    for (const [path, status] of [
+      ['/api/v1/incidents?limit=x', 400],
+      ['/api/v1/incidents/77', 404],
+      ['/nothing', 404],
+    ]) {
       assert.equal((await daemon.get(path)).status, status);
     }
     assert.equal((await fetch(`${daemon.url}/api/v1/incidents`, { method: 'POST' })).status, 405);
@@ -142,7 +163,10 @@ suite('the port', () => {
 
   test('slow, oversized and malformed requests are cut off, and idle ones lock nobody out', async (t) => {
     const daemon = await startDaemon(t, { targets: [{ url: (await startServer(t)).url }] });
-    assert.match(await exchange(daemon, `GET / HTTP/1.1\r\nX: ${'x'.repeat(100_000)}\r\n\r\n`), /^HTTP\/1\.1 431|^reset/);
+    assert.match(
+      await exchange(daemon, `GET / HTTP/1.1\r\nX: ${'x'.repeat(100_000)}\r\n\r\n`),
+      /^HTTP\/1\.1 431|^reset/,
+    );
     assert.match(await exchange(daemon, 'GET / HTTP/1.1\r\nContent-Length: 99999999\r\n\r\n'), /^HTTP\/1\.1 413/);
     assert.match(await exchange(daemon, 'nonsense\r\n\r\n'), /^HTTP\/1\.1 400/);
     const slow = Array.from({ length: 100 }, () => exchange(daemon, 'GET / HT'));

@@ -30,7 +30,8 @@ describe('the status page', { timeout: 900_000 }, () => {
   }
 
   async function snap(page, name) {
-    if (process.env.MCPCANARY_SCREENSHOTS) await page.screenshot({ path: join(process.env.MCPCANARY_SCREENSHOTS, `${name}.png`), fullPage: true });
+    if (process.env.MCPCANARY_SCREENSHOTS)
+      await page.screenshot({ path: join(process.env.MCPCANARY_SCREENSHOTS, `${name}.png`), fullPage: true });
   }
 
   test('shows a bad rotation, in light and dark, on a phone and by keyboard', async (t) => {
@@ -40,7 +41,10 @@ describe('the status page', { timeout: 900_000 }, () => {
       },
     });
     const { daemon, issuer } = world;
-    await daemon.until('some history', async () => (await daemon.api('targets?history=hour')).targets[0].history.length > 0);
+    await daemon.until(
+      'some history',
+      async () => (await daemon.api('targets?history=hour')).targets[0].history.length > 0,
+    );
     await switchKey(world);
     await daemon.probes(8);
     dropOldKey(issuer);
@@ -51,8 +55,14 @@ describe('the status page', { timeout: 900_000 }, () => {
     for (const [name, options] of Object.entries(views)) {
       const { page, errors } = await visit(t, daemon.url, options);
       await page.getByRole('img', { name: /^removed early: tokens stranded/ }).waitFor();
-      await page.getByRole('row', { name: /degraded search/ }).getByRole('img', { name: /^Uptime \d/ }).waitFor();
-      assert.match(await page.getByRole('article').first().innerText(), /critical[^]*rotation_without_grace[^]*Key old left/);
+      await page
+        .getByRole('row', { name: /degraded search/ })
+        .getByRole('img', { name: /^Uptime \d/ })
+        .waitFor();
+      assert.match(
+        await page.getByRole('article').first().innerText(),
+        /critical[^]*rotation_without_grace[^]*Key old left/,
+      );
       assert.ok(await page.evaluate(() => document.documentElement.scrollWidth <= innerWidth));
       backgrounds.add(await page.evaluate(() => getComputedStyle(document.body).backgroundColor));
       await snap(page, name);
@@ -71,7 +81,11 @@ describe('the status page', { timeout: 900_000 }, () => {
   test("shows a server's markup as text, behind api_token, and says when the daemon is gone", async (t) => {
     const markup = '<img src=x onerror=alert(1)>';
     const server = await listen(t, (_request, response) => reply(response, 500, { error: markup }));
-    const daemon = await startDaemon(t, { defaults: fast, api_token: 'sesame', targets: [{ name: '<b>bold</b>', url: server.url }] });
+    const daemon = await startDaemon(t, {
+      defaults: fast,
+      api_token: 'sesame',
+      targets: [{ name: '<b>bold</b>', url: server.url }],
+    });
     const { page, errors } = await visit(t, daemon.url, { httpCredentials: { username: 'any', password: 'sesame' } });
     await page.getByText(markup).waitFor();
     assert.equal(await page.locator('main img, main b').count(), 0);
@@ -83,7 +97,11 @@ describe('the status page', { timeout: 900_000 }, () => {
   test('searches and pages through 10,000 targets', async (t) => {
     const { url } = await listen(t, () => {});
     const targets = Array.from({ length: 10_000 }, (_, n) => ({ name: `target-${n}`, url }));
-    const daemon = await startDaemon(t, { max_concurrent_probes: 10, defaults: { interval: '1h', timeout: '1h' }, targets });
+    const daemon = await startDaemon(t, {
+      max_concurrent_probes: 10,
+      defaults: { interval: '1h', timeout: '1h' },
+      targets,
+    });
     const { page, errors } = await visit(t, daemon.url);
     await page.getByText('1–50 of 10,000 targets').waitFor();
     await page.getByRole('button', { name: 'Next' }).press('Enter');

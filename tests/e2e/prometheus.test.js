@@ -24,30 +24,45 @@ suite('the Prometheus stack', () => {
       alerting: { alertmanagers: [{ static_configs: [{ targets: [alertmanager.address] }] }] },
       scrape_configs: [{ job_name: 'mcpcanary', static_configs: [{ targets: [new URL(daemon.url).host] }] }],
     });
-    const yields = (expression) => until(`data from ${expression}`, async () => (await query(expression)).data?.result.length > 0);
+    const yields = (expression) =>
+      until(`data from ${expression}`, async () => (await query(expression)).data?.result.length > 0);
     await yields('mcpcanary_probe_success');
     dropOldKey(issuer);
     await until('a page', () => pager.bodies().some(({ commonLabels }) => commonLabels.severity === 'critical'));
-    assert.deepEqual(pager.bodies().at(-1).commonLabels, { alertname: 'McpcanaryIncident', cause: 'rotation_without_grace', issuer: issuer.url, severity: 'critical' });
+    assert.deepEqual(pager.bodies().at(-1).commonLabels, {
+      alertname: 'McpcanaryIncident',
+      cause: 'rotation_without_grace',
+      issuer: issuer.url,
+      severity: 'critical',
+    });
 
     const { panels } = JSON.parse(readFileSync(join(root, 'packaging/grafana/dashboard.json')));
-    const expressions = panels.flatMap(({ targets }) => targets.map(({ expr }) => expr.replace(' or vector(0)', '').replace('$__rate_interval', '1m')));
+    const expressions = panels.flatMap(({ targets }) =>
+      targets.map(({ expr }) => expr.replace(' or vector(0)', '').replace('$__rate_interval', '1m')),
+    );
     assert.ok(expressions.length >= panels.length && panels.length > 0);
     for (const expression of expressions) await yields(expression);
 
     const metrics = await daemon.metrics();
     await output('promtool', ['check', 'metrics'], { input: metrics });
     const mentioned = (file) => readFileSync(join(root, file), 'utf8').match(/mcpcanary_\w+/g);
-    for (const name of mentioned('packaging/prometheus/health.rules.yml')) assert.ok(metrics.includes(`# TYPE ${name} `), name);
+    for (const name of mentioned('packaging/prometheus/health.rules.yml'))
+      assert.ok(metrics.includes(`# TYPE ${name} `), name);
     const manual = readFileSync(join(root, 'docs/monitoring.md'), 'utf8');
-    for (const [, name] of metrics.matchAll(/# TYPE mcpcanary_(\w+)/g)) assert.ok(manual.includes(`\`${name}`), `${name} is not documented`);
+    for (const [, name] of metrics.matchAll(/# TYPE mcpcanary_(\w+)/g))
+      assert.ok(manual.includes(`\`${name}`), `${name} is not documented`);
   });
 
   test('the alertmanager receiver opens, escalates and resolves an alert', async (t) => {
     const alertmanager = await startAlertmanager(t, await startReceiver(t));
-    const { issuer, server } = await startWorld(t, { config: { receivers: [{ type: 'alertmanager', url: alertmanager.url }] } });
+    const { issuer, server } = await startWorld(t, {
+      config: { receivers: [{ type: 'alertmanager', url: alertmanager.url }] },
+    });
     const shows = (severities) =>
-      until(`the alerts [${severities}]`, async () => `${(await alertmanager.get('alerts')).map(({ labels }) => labels.severity)}` === severities);
+      until(
+        `the alerts [${severities}]`,
+        async () => `${(await alertmanager.get('alerts')).map(({ labels }) => labels.severity)}` === severities,
+      );
     await server.freezeKeys();
     issuer.editKeys = () => ({ keys: [] });
     await shows('warning');
@@ -61,19 +76,40 @@ suite('the Prometheus stack', () => {
     test(`two shards of two replicas give one notification${killed ? ', with one replica killed' : ''}`, async (t) => {
       const pager = await startReceiver(t);
       const gossip = [await freeAddress(), await freeAddress()];
-      const cluster = (own, peer) => [`--cluster.listen-address=${own}`, `--cluster.advertise-address=${own}`, `--cluster.peer=${peer}`, '--cluster.peer-timeout=5s', '--cluster.gossip-interval=50ms'];
-      const nodes = [await startAlertmanager(t, pager, cluster(...gossip)), await startAlertmanager(t, pager, cluster(...gossip.toReversed()))];
-      const everyNode = (what, route, holds) => until(what, async () => (await Promise.all(nodes.map((node) => node.get(route)))).every(holds));
-      await everyNode('a cluster of two', 'status', ({ cluster: { status, peers } }) => status === 'ready' && peers.length === 2);
+      const cluster = (own, peer) => [
+        `--cluster.listen-address=${own}`,
+        `--cluster.advertise-address=${own}`,
+        `--cluster.peer=${peer}`,
+        '--cluster.peer-timeout=5s',
+        '--cluster.gossip-interval=50ms',
+      ];
+      const nodes = [
+        await startAlertmanager(t, pager, cluster(...gossip)),
+        await startAlertmanager(t, pager, cluster(...gossip.toReversed())),
+      ];
+      const everyNode = (what, route, holds) =>
+        until(what, async () => (await Promise.all(nodes.map((node) => node.get(route)))).every(holds));
+      await everyNode(
+        'a cluster of two',
+        'status',
+        ({ cluster: { status, peers } }) => status === 'ready' && peers.length === 2,
+      );
 
       const { issuer, server, config } = await startPeers(t, { server: { flavour: 'stateless' } });
       config.defaults = { ...config.defaults, interval: '1s' };
       config.targets = [...'abcdefgh'].map((name) => ({ name, url: server.url, credential: 'main' }));
       config.receivers = nodes.map(({ url }, index) => ({ name: `node-${index}`, type: 'alertmanager', url }));
-      const daemons = await Promise.all([0, 0, 1, 1].map((index) => startDaemon(t, { ...config, shard: { index, count: 2 } })));
+      const daemons = await Promise.all(
+        [0, 0, 1, 1].map((index) => startDaemon(t, { ...config, shard: { index, count: 2 } })),
+      );
       await Promise.all(daemons.map((daemon) => daemon.healthy()));
-      const shares = await Promise.all(daemons.map(async (daemon) => (await daemon.api('targets')).targets.map(({ name }) => name).join('')));
-      assert.deepEqual([shares[1], shares[3], [...shares[0], ...shares[2]].sort().join('')], [shares[0], shares[2], 'abcdefgh']);
+      const shares = await Promise.all(
+        daemons.map(async (daemon) => (await daemon.api('targets')).targets.map(({ name }) => name).join('')),
+      );
+      assert.deepEqual(
+        [shares[1], shares[3], [...shares[0], ...shares[2]].sort().join('')],
+        [shares[0], shares[2], 'abcdefgh'],
+      );
       if (killed) await daemons.shift().stop('SIGKILL');
 
       dropOldKey(issuer);
@@ -82,7 +118,10 @@ suite('the Prometheus stack', () => {
       await pager.received(1);
       // The second node sends only after the peer timeout, so its turn must have passed.
       await daemons[0].probes(7);
-      assert.deepEqual(pager.bodies().map(({ status, alerts }) => [status, alerts.length]), [['firing', 1]]);
+      assert.deepEqual(
+        pager.bodies().map(({ status, alerts }) => [status, alerts.length]),
+        [['firing', 1]],
+      );
       restoreOldKey(issuer);
       await everyNode('no alert', 'alerts', (alerts) => alerts.length === 0);
     });

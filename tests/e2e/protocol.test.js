@@ -10,7 +10,14 @@ import { startNginx, startProxy } from '../support/programs.js';
 import { startServer } from '../support/server.js';
 import { fast, startWorld, suite } from '../support/world.js';
 
-const revisions = { stateful: '2025-11-25', json: '2025-11-25', stateless: '2025-11-25', sse: '2024-11-05', modern: '2026-07-28', modernOnly: '2026-07-28' };
+const revisions = {
+  stateful: '2025-11-25',
+  json: '2025-11-25',
+  stateless: '2025-11-25',
+  sse: '2024-11-05',
+  modern: '2026-07-28',
+  modernOnly: '2026-07-28',
+};
 const call = { tool: 'search', arguments: { query: 'ping' }, expect_text: 'pong' };
 
 async function check(url, ...flags) {
@@ -18,7 +25,10 @@ async function check(url, ...flags) {
 }
 
 /** A server whose answer to tools/list is `answer(request, response)`, for what the SDKs cannot be made to do. */
-const listing = (t, answer) => startServer(t, undefined, { meddle: (request, response) => request.body?.method === 'tools/list' && answer(request, response) });
+const listing = (t, answer) =>
+  startServer(t, undefined, {
+    meddle: (request, response) => request.body?.method === 'tools/list' && answer(request, response),
+  });
 const tool = (name) => ({ name, inputSchema: { type: 'object' } });
 const result = (request, body) => ({ jsonrpc: '2.0', id: request.body.id, result: body });
 const event = (message) => `data: ${JSON.stringify(message)}\r\n\r\n`;
@@ -27,12 +37,16 @@ const stream = (response) => response.writeHead(200, { 'content-type': 'text/eve
 suite('the official SDKs', () => {
   for (const [flavour, revision] of Object.entries(revisions)) {
     test(`${flavour}: 100 probes, some failing, leave no session open`, async (t) => {
-      const { daemon, server } = await startWorld(t, { server: { flavour }, target: { interval: '20ms', expect_tools: ['search'], call } });
+      const { daemon, server } = await startWorld(t, {
+        server: { flavour },
+        target: { interval: '20ms', expect_tools: ['search'], call },
+      });
       const target = await daemon.target();
       assert.equal(target.protocol_version, revision);
       assert.deepEqual(Object.keys(target.timings), ['call', 'connect', 'dns', 'greeting', 'listing']);
       let requests = 0;
-      server.meddle = (request, response) => request.body?.method?.startsWith('tools/') && ++requests % 7 === 0 && reply(response, 503);
+      server.meddle = (request, response) =>
+        request.body?.method?.startsWith('tools/') && ++requests % 7 === 0 && reply(response, 503);
       await daemon.probes(100);
       assert.ok((await daemon.metric('probe_failures_total')) >= 10);
       await daemon.stop();
@@ -40,11 +54,20 @@ suite('the official SDKs', () => {
     });
 
     test(`${flavour}: behind nginx with TLS and HTTP/2, and through a forward proxy`, async (t) => {
-      const [ca, address, proxy, server] = await Promise.all([authority(t), freeAddress(), startProxy(t), startServer(t, undefined, { flavour })]);
+      const [ca, address, proxy, server] = await Promise.all([
+        authority(t),
+        freeAddress(),
+        startProxy(t),
+        startServer(t, undefined, { flavour }),
+      ]);
       const { certFile, keyFile } = await ca.issue(address.split(':')[0]);
-      const directory = await startNginx(t, address, `server {
+      const directory = await startNginx(
+        t,
+        address,
+        `server {
         listen ${address} ssl http2; ssl_certificate ${certFile}; ssl_certificate_key ${keyFile}; access_log protocols.log protocols;
-        location / { proxy_pass ${server.peer.url}; proxy_http_version 1.1; proxy_buffering off; } }`);
+        location / { proxy_pass ${server.peer.url}; proxy_http_version 1.1; proxy_buffering off; } }`,
+      );
       const daemon = await startDaemon(t, {
         defaults: { ...fast, tls: { ca_file: ca.file } },
         targets: [
@@ -77,8 +100,17 @@ suite('the official SDKs', () => {
     const { daemon, server } = await startWorld(t, { target: { timeout: '9s' } });
     for (const flavour of ['modernOnly', 'sse', 'stateless', 'modernOnly', 'stateful']) {
       // A deploy lets the requests in flight finish: the change comes with the next greeting.
-      server.peer.intercept = (request) => void (request.url === '/mcp' && !request.headers['mcp-session-id'] && server.sessions.size === 0 && (server.flavour = flavour));
-      await daemon.until(`the change to ${flavour}`, async () => (await daemon.target()).protocol_version === revisions[flavour]);
+      server.peer.intercept = (request) =>
+        void (
+          request.url === '/mcp' &&
+          !request.headers['mcp-session-id'] &&
+          server.sessions.size === 0 &&
+          (server.flavour = flavour)
+        );
+      await daemon.until(
+        `the change to ${flavour}`,
+        async () => (await daemon.target()).protocol_version === revisions[flavour],
+      );
       await daemon.probes(3);
     }
     await daemon.quiet();
@@ -108,10 +140,13 @@ suite('a correct client', () => {
     let finish;
     const server = await startServer(t, undefined, {
       meddle(request, response) {
-        if (request.body?.result) return finish(), reply(response, 202);
+        if (request.body?.result) return (finish(), reply(response, 202));
         if (request.body?.method !== 'tools/list') return false;
         stream(response).write('id: 1\ndata:\n\n: keep-alive\n\n');
-        response.write(event({ jsonrpc: '2.0', method: 'notifications/message' }) + event({ jsonrpc: '2.0', id: request.body.id, method: 'ping' }));
+        response.write(
+          event({ jsonrpc: '2.0', method: 'notifications/message' }) +
+            event({ jsonrpc: '2.0', id: request.body.id, method: 'ping' }),
+        );
         finish = () => response.write(event(result(request, { tools: [tool('search')] })));
         return true;
       },
@@ -123,16 +158,27 @@ suite('a correct client', () => {
     let pending;
     const server = await startServer(t, undefined, {
       meddle(request, response) {
-        if (request.headers['last-event-id'] === 'e1') return stream(response).end(event(result(pending, { tools: [tool('search')] })));
-        return request.body?.method === 'tools/list' && (pending = request) && stream(response).end('id: e1\nretry: 60\ndata:\n\n');
+        if (request.headers['last-event-id'] === 'e1')
+          return stream(response).end(event(result(pending, { tools: [tool('search')] })));
+        return (
+          request.body?.method === 'tools/list' &&
+          (pending = request) &&
+          stream(response).end('id: e1\nretry: 60\ndata:\n\n')
+        );
       },
     });
     assert.equal((await check(server.url, '--expect-tool', 'search')).ok, true);
   });
 
   test('pages through tools, where an empty cursor is a cursor', async (t) => {
-    const pages = new Map([[undefined, { tools: [tool('a')], nextCursor: '' }], ['', { tools: [tool('b')], nextCursor: 'x' }], ['x', { tools: [tool('c')] }]]);
-    const server = await listing(t, (request, response) => reply(response, 200, result(request, pages.get(request.body.params?.cursor))));
+    const pages = new Map([
+      [undefined, { tools: [tool('a')], nextCursor: '' }],
+      ['', { tools: [tool('b')], nextCursor: 'x' }],
+      ['x', { tools: [tool('c')] }],
+    ]);
+    const server = await listing(t, (request, response) =>
+      reply(response, 200, result(request, pages.get(request.body.params?.cursor))),
+    );
     assert.equal((await check(server.url, '--expect-tool', 'c')).tools, 3);
   });
 
@@ -145,14 +191,16 @@ suite('a correct client', () => {
 
   for (const status of [200, 204]) {
     test(`takes ${status} for a notification`, async (t) => {
-      const meddle = (request, response) => request.body?.method === 'notifications/initialized' && reply(response, status);
+      const meddle = (request, response) =>
+        request.body?.method === 'notifications/initialized' && reply(response, status);
       assert.equal((await check((await startServer(t, undefined, { meddle })).url)).ok, true);
     });
   }
 
   test('follows a 307 or 308 on the same origin, and names the address of any other redirect', async (t) => {
     const server = await startServer(t);
-    server.peer.intercept = (request, response) => /^\/\d+$/.test(request.url) && reply(response, Number(request.url.slice(1)), '', { location: '/mcp' });
+    server.peer.intercept = (request, response) =>
+      /^\/\d+$/.test(request.url) && reply(response, Number(request.url.slice(1)), '', { location: '/mcp' });
     for (const status of [307, 308]) assert.equal((await check(`${server.peer.url}/${status}`)).ok, true);
     const moved = await check(`${server.peer.url}/301`);
     assert.equal(moved.cause, 'http_error');
@@ -163,9 +211,12 @@ suite('a correct client', () => {
     const deleted = [];
     const server = await startServer(t, undefined, {
       meddle(request, response) {
-        if (request.headers['mcp-session-id'] === 'leaked') return deleted.push([request.method, request.headers['mcp-protocol-version']]) && reply(response, 200);
+        if (request.headers['mcp-session-id'] === 'leaked')
+          return deleted.push([request.method, request.headers['mcp-protocol-version']]) && reply(response, 200);
         const refusal = { jsonrpc: '2.0', id: 'server-error', error: { code: -32600, message: 'Bad Request' } };
-        return request.body?.method === 'server/discover' && reply(response, 400, refusal, { 'mcp-session-id': 'leaked' });
+        return (
+          request.body?.method === 'server/discover' && reply(response, 400, refusal, { 'mcp-session-id': 'leaked' })
+        );
       },
     });
     assert.equal((await check(server.url)).ok, true);
@@ -183,10 +234,16 @@ suite('certificates', () => {
     test(`a bad one gets a summary that matches ${summary}`, async (t) => {
       const ca = await authority(t);
       const host = loopbackHost();
-      const server = await startServer(t, undefined, { host, tls: (await ca.issue(options.host ?? host, options)).tls });
+      const server = await startServer(t, undefined, {
+        host,
+        tls: (await ca.issue(options.host ?? host, options)).tls,
+      });
       const found = await check(server.url, '--ca-file', ca.file);
       assert.equal(found.cause, 'tls_failure');
-      assert.deepEqual(faults.map(([, words]) => words).filter((words) => words.test(found.summary)), [summary]);
+      assert.deepEqual(
+        faults.map(([, words]) => words).filter((words) => words.test(found.summary)),
+        [summary],
+      );
     });
   }
 

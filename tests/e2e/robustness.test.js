@@ -7,7 +7,7 @@ import { test } from 'node:test';
 import { gzipSync } from 'node:zlib';
 import { Daemon, startDaemon } from '../support/daemon.js';
 import { fromDaemon, listen, reply } from '../support/net.js';
-import { folder, output, root, write } from '../support/processes.js';
+import { folder, output, root, withFaults, write } from '../support/processes.js';
 import { startServer } from '../support/server.js';
 import { onExit } from '../support/wait.js';
 import { dropOldKey, fast, startPeers, startWorld, suite } from '../support/world.js';
@@ -25,12 +25,37 @@ function pour(response, headers, chunk, pause) {
 const hostile = {
   stalls: [() => true, 'timeout', /time/],
   drips: [(_request, response) => pour(response, json, ' ', 50), 'timeout', /time/],
-  'streams for ever': [(_request, response) => pour(response, { 'content-type': 'text/event-stream' }, `:${'x'.repeat(1 << 20)}\n`, 1), 'protocol_error', /limit/],
-  'cuts its reply short': [(_request, response) => response.writeHead(200, { ...json, 'content-length': 500 }).write('{"a"', () => response.destroy()) || true, 'protocol_error', /cut short/],
-  'redirects in a circle': [(request, response) => reply(response, 307, '', { location: request.url }), 'http_error', /redirect/],
-  'sends invalid UTF-8': [(_request, response) => reply(response, 200, Buffer.from('{"a":"\xff\xfe"}', 'latin1'), json), 'protocol_error', /UTF-8/],
-  'nests deeply': [(_request, response) => reply(response, 200, '['.repeat(200_000), json), 'protocol_error', /64 levels/],
-  'inflates hugely': [(_request, response) => reply(response, 200, bomb, { ...json, 'content-encoding': 'gzip' }), 'protocol_error', /limit/],
+  'streams for ever': [
+    (_request, response) => pour(response, { 'content-type': 'text/event-stream' }, `:${'x'.repeat(1 << 20)}\n`, 1),
+    'protocol_error',
+    /limit/,
+  ],
+  'cuts its reply short': [
+    (_request, response) =>
+      response.writeHead(200, { ...json, 'content-length': 500 }).write('{"a"', () => response.destroy()) || true,
+    'protocol_error',
+    /cut short/,
+  ],
+  'redirects in a circle': [
+    (request, response) => reply(response, 307, '', { location: request.url }),
+    'http_error',
+    /redirect/,
+  ],
+  'sends invalid UTF-8': [
+    (_request, response) => reply(response, 200, Buffer.from('{"a":"\xff\xfe"}', 'latin1'), json),
+    'protocol_error',
+    /UTF-8/,
+  ],
+  'nests deeply': [
+    (_request, response) => reply(response, 200, '['.repeat(200_000), json),
+    'protocol_error',
+    /64 levels/,
+  ],
+  'inflates hugely': [
+    (_request, response) => reply(response, 200, bomb, { ...json, 'content-encoding': 'gzip' }),
+    'protocol_error',
+    /limit/,
+  ],
 };
 
 suite('hostile peers', () => {
@@ -43,16 +68,19 @@ suite('hostile peers', () => {
     });
 
     test(`an issuer that ${name}`, async (t) => {
-      const { daemon, issuer } = await startWorld(t, { config: { defaults }, target: { timeout: fast.timeout }, prepare: ({ server }) => server.freezeKeys() });
-      issuer.peer.intercept = (request, response) => fromDaemon(request) && request.url === '/jwks' && behave(request, response);
+      const { daemon, issuer } = await startWorld(t, {
+        config: { defaults },
+        target: { timeout: fast.timeout },
+        prepare: ({ server }) => server.freezeKeys(),
+      });
+      issuer.peer.intercept = (request, response) =>
+        fromDaemon(request) && request.url === '/jwks' && behave(request, response);
       assert.match((await daemon.onlyIncident('jwks_unavailable', 'warning')).summary, words);
     });
   }
 });
 
 suite('the database', () => {
-  const target = { targets: [{ url: 'http://127.0.0.1:1/never-probed' }] };
-
   async function alertsFromMemory({ daemon, issuer, hook }, repair) {
     dropOldKey(issuer);
     await hook.received(1);
@@ -90,7 +118,7 @@ suite('the database', () => {
   };
   for (const [name, [spoil, words]] of Object.entries(spoilers)) {
     test(`one that ${name} is reported and left as it is`, async (t) => {
-      const daemon = new Daemon(t, target);
+      const daemon = new Daemon(t, { targets: [{ url: (await startServer(t)).url }] });
       copyFileSync(join(root, 'tests/fixtures/format-1.sqlite'), daemon.database);
       await spoil(daemon.database);
       const before = readFileSync(daemon.database);
@@ -103,12 +131,19 @@ suite('the database', () => {
 
 suite("the monitor's own troubles", () => {
   test('a suspend causes no incident and no burst of probes', async (t) => {
-    const { daemon, server } = await startWorld(t, { target: { timeout: '2s', failure_threshold: 1 }, config: { defaults: { ...fast, timeout: '2s' } } });
+    const { daemon, server } = await startWorld(t, {
+      target: { timeout: '2s', failure_threshold: 1 },
+      config: { defaults: { ...fast, timeout: '2s' } },
+    });
     const { child } = daemon.job;
     const probes = () => daemon.metric('probes_total');
     // It is frozen with a probe in flight, for longer than the timeout and many intervals.
     await new Promise((resolve) => {
-      server.peer.intercept = () => ((server.peer.intercept = undefined), child.kill('SIGSTOP'), setTimeout(resolve, 4000));
+      server.peer.intercept = () => (
+        (server.peer.intercept = undefined),
+        child.kill('SIGSTOP'),
+        setTimeout(resolve, 4000)
+      );
     });
     child.kill('SIGCONT');
     const [woke, before] = [performance.now(), await probes()];
@@ -116,22 +151,18 @@ suite("the monitor's own troubles", () => {
     assert.ok((await probes()) - before <= (performance.now() - woke) / 250 + 2);
   });
 
-  for (const step of ['+3h', '-3h']) {
-    test(`a clock step of ${step} causes no incident, and a rotation is still caught`, async (t) => {
+  for (const hours of [3, -3]) {
+    test(`a clock step of ${hours} hours causes no incident, and a rotation is still caught`, async (t) => {
       const { issuer, config } = await startPeers(t);
       const directory = folder(t);
       const daemon = new Daemon(t, config);
-      daemon.env = {
-        LD_PRELOAD: (await output('dpkg', ['-L', 'libfaketime'])).match(/.*libfaketimeMT\.so\.1/)[0],
-        FAKETIME_TIMESTAMP_FILE: write(directory, 'offset', '+0'),
-        FAKETIME_CACHE_DURATION: '1',
-        FAKETIME_DONT_FAKE_MONOTONIC: '1',
-        NO_FAKE_STAT: '1',
-        ASAN_OPTIONS: 'verify_asan_link_order=0',
-      };
+      daemon.env = withFaults({ CLOCK_STEP_FILE: join(directory, 'stepped'), CLOCK_STEP_SECONDS: hours * 3600 });
       await (await daemon.start()).healthy();
-      write(directory, 'offset', step);
-      await daemon.until('the step', async () => Math.abs(Date.parse((await daemon.api('status')).now) - Date.now()) > 3_600_000);
+      write(directory, 'stepped', '');
+      await daemon.until(
+        'the step',
+        async () => Math.abs(Date.parse((await daemon.api('status')).now) - Date.now()) > 3_600_000,
+      );
       await daemon.quiet(8);
       assert.ok(issuer.tokens.length <= 2);
       dropOldKey(issuer);
@@ -140,8 +171,14 @@ suite("the monitor's own troubles", () => {
   }
 
   test('a shortage of descriptors shows as lag, and not as failures', async (t) => {
-    const server = await startServer(t, undefined, { flavour: 'modern', meddle: () => new Promise((resolve) => setTimeout(resolve, 200)) });
-    const daemon = new Daemon(t, { defaults: fast, targets: Array.from({ length: 80 }, (_, n) => ({ name: `t${n}`, url: server.url })) });
+    const server = await startServer(t, undefined, {
+      flavour: 'modern',
+      meddle: () => new Promise((resolve) => setTimeout(resolve, 200)),
+    });
+    const daemon = new Daemon(t, {
+      defaults: fast,
+      targets: Array.from({ length: 80 }, (_, n) => ({ name: `t${n}`, url: server.url })),
+    });
     daemon.prefix = ['prlimit', '--nofile=64'];
     await (await daemon.start()).healthy();
     await daemon.quiet(2);

@@ -96,14 +96,18 @@ suite('a rotation without grace', () => {
     assert.match((await world.daemon.cli(['incidents'])).stdout, /open +critical +rotation_without_grace/);
     const { timeline } = (await world.daemon.cli(['incidents', `${id}`, '--json'])).json;
     const kinds = timeline.map(({ kind }) => kind);
-    for (const kind of ['last_healthy', 'key_removed', 'opened', 'delivered']) assert.ok(kinds.includes(kind), `${kind} in ${kinds}`);
+    for (const kind of ['last_healthy', 'key_removed', 'opened', 'delivered'])
+      assert.ok(kinds.includes(kind), `${kind} in ${kinds}`);
     assert.equal((await world.daemon.cli(['incidents', '99'])).code, 1);
   });
 
   test('the demo gets a good rotation, a bad one and the repair right', async () => {
     const { code, stdout, stderr } = await mcpcanary(['demo']);
     assert.equal(code, 0, stderr);
-    assert.match(stdout, /No incident and no alert[^]*Critical: rotation_without_grace[^]*Key key-2 left[^]*Resolved[^]*key_returned/);
+    assert.match(
+      stdout,
+      /No incident and no alert[^]*Critical: rotation_without_grace[^]*Key key-2 left[^]*Resolved[^]*key_returned/,
+    );
   });
 });
 
@@ -165,10 +169,14 @@ suite('what must stay silent', () => {
     assert.equal(await daemon.metric('jwks_changes_total'), 2);
   });
 
-  for (const [name, status, body] of [['failed', 503, ''], ['empty', 200, { keys: [] }]]) {
+  for (const [name, status, body] of [
+    ['failed', 503, ''],
+    ['empty', 200, { keys: [] }],
+  ]) {
     test(`one ${name} JWKS fetch`, async (t) => {
       const { daemon, issuer } = await startWorld(t, { prepare: ({ server }) => server.freezeKeys() });
-      issuer.peer.intercept = (request, response) => request.url === '/jwks' && (issuer.repair(), reply(response, status, body));
+      issuer.peer.intercept = (request, response) =>
+        request.url === '/jwks' && (issuer.repair(), reply(response, status, body));
       await daemon.polls(8);
       assert.equal(issuer.peer.intercept, undefined);
       await daemon.quiet();
@@ -187,18 +195,33 @@ suite('tokens and secrets', () => {
   });
 
   test('none reaches the log, the database, a metric or an alert, even when peers echo them', async (t) => {
-    const { daemon, issuer, server, hook, slack } = await startWorld(t, { config: { log_level: 'debug' }, credential: { mint_interval: '1s' } });
+    const { daemon, issuer, server, hook, slack } = await startWorld(t, {
+      config: { log_level: 'debug' },
+      credential: { mint_interval: '1s' },
+    });
     server.verify = (token) => server.verifyJwt(token).catch(() => Promise.reject(new Error(`bad token ${token}`)));
     dropOldKey(issuer);
     await daemon.incident({ cause: 'rotation_without_grace', severity: 'critical' });
     issuer.peer.intercept = (request, response) =>
-      request.url === '/token' && reply(response, 401, { error: 'invalid_client', error_description: `${issuer.secret} ${request.headers.authorization}` });
+      request.url === '/token' &&
+      reply(response, 401, {
+        error: 'invalid_client',
+        error_description: `${issuer.secret} ${request.headers.authorization}`,
+      });
     await daemon.incident({ cause: 'credentials_rejected' });
     await slack.received(2);
 
     const files = readdirSync(daemon.folder).filter((name) => /\.db(-wal)?$/.test(name));
-    const outputs = [daemon.log, await daemon.metrics(), await daemon.api('targets'), await daemon.incidents(), hook.bodies(), slack.bodies()];
-    const everything = JSON.stringify(outputs) + files.map((name) => readFileSync(join(daemon.folder, name), 'latin1')).join('');
+    const outputs = [
+      daemon.log,
+      await daemon.metrics(),
+      await daemon.api('targets'),
+      await daemon.incidents(),
+      hook.bodies(),
+      slack.bodies(),
+    ];
+    const everything =
+      JSON.stringify(outputs) + files.map((name) => readFileSync(join(daemon.folder, name), 'latin1')).join('');
     assert.match(everything, /bad token \[redacted\]/);
     for (const secret of [issuer.secret.slice(-16), ...issuer.tokens.flatMap((token) => token.split('.').slice(1))]) {
       assert.ok(!everything.includes(secret.slice(-16)), 'a secret got out');

@@ -8,7 +8,19 @@ const newKey = ['-newkey', 'ec', '-pkeyopt', 'ec_paramgen_curve:P-256', '-nodes'
 export async function authority(t) {
   const cwd = folder(t);
   const openssl = (...args) => output('openssl', args, { cwd });
-  await openssl('req', '-x509', ...newKey, '-keyout', 'ca.key', '-out', 'ca.pem', '-subj', '/CN=Test CA', '-days', '900');
+  await openssl(
+    'req',
+    '-x509',
+    ...newKey,
+    '-keyout',
+    'ca.key',
+    '-out',
+    'ca.pem',
+    '-subj',
+    '/CN=Test CA',
+    '-days',
+    '900',
+  );
   let serial = 0;
   const file = join(cwd, 'ca.pem');
   return {
@@ -20,7 +32,19 @@ export async function authority(t) {
       const extensions = write(cwd, `${serial++}.ext`, `subjectAltName=IP:${host}`);
       const signer = selfSigned ? ['-key', keyFile] : ['-CA', 'ca.pem', '-CAkey', 'ca.key'];
       await openssl('req', ...newKey, '-keyout', keyFile, '-out', requestFile, '-subj', `/CN=${subject}`);
-      await openssl('x509', '-req', '-in', requestFile, ...signer, '-days', `${days}`, '-extfile', extensions, '-out', certFile);
+      await openssl(
+        'x509',
+        '-req',
+        '-in',
+        requestFile,
+        ...signer,
+        '-days',
+        `${days}`,
+        '-extfile',
+        extensions,
+        '-out',
+        certFile,
+      );
       return { keyFile, certFile, tls: { key: readFileSync(keyFile), cert: readFileSync(certFile) } };
     },
   };

@@ -7,7 +7,6 @@ import { onExit, until } from './wait.js';
 export class Daemon {
   /** The log of the runs before this one. */
   earlierLog = '';
-  headers = {};
   /** A command to start it under, and its environment. */
   prefix = [];
   env = {};
@@ -28,7 +27,11 @@ export class Daemon {
 
   configure(config) {
     this.config = config;
-    this.file = write(this.folder, 'mcpcanary.yaml', typeof config === 'string' ? config : { listen: '127.0.0.1:0', ...config });
+    this.file = write(
+      this.folder,
+      'mcpcanary.yaml',
+      typeof config === 'string' ? config : { listen: '127.0.0.1:0', ...config },
+    );
   }
 
   async start() {
@@ -68,7 +71,7 @@ export class Daemon {
   }
 
   get(path) {
-    return fetch(this.url + path, { headers: this.headers });
+    return fetch(this.url + path, { signal: AbortSignal.timeout(60_000) });
   }
 
   async api(route) {
@@ -98,7 +101,9 @@ export class Daemon {
   async advance(name, count) {
     const before = await this.series(name);
     assert.notEqual(before.length, 0);
-    await this.until(`${count} more of ${name}`, async () => (await this.series(name)).every((now, at) => now >= before[at] + count));
+    await this.until(`${count} more of ${name}`, async () =>
+      (await this.series(name)).every((now, at) => now >= before[at] + count),
+    );
   }
 
   probes(count) {
@@ -125,11 +130,15 @@ export class Daemon {
   }
 
   healthy() {
-    return this.until('every target to be up', async () => (await this.api('targets')).targets.every(({ state }) => state === 'up'));
+    return this.until('every target to be up', async () =>
+      (await this.api('targets')).targets.every(({ state }) => state === 'up'),
+    );
   }
 
   key(kid, state) {
-    return this.until(`key ${kid} to be ${state}`, async () => (await this.api('keys')).keys.find((key) => key.kid === kid && key.state === state));
+    return this.until(`key ${kid} to be ${state}`, async () =>
+      (await this.api('keys')).keys.find((key) => key.kid === kid && key.state === state),
+    );
   }
 
   /** Waits for an incident whose fields include these. */
@@ -143,7 +152,11 @@ export class Daemon {
     await this.incident({ cause, severity, state: 'open' });
     await this.probes(4);
     const incidents = await this.incidents();
-    assert.deepEqual(incidents.map((incident) => [incident.cause, incident.severity, incident.state]), [[cause, severity, 'open']], this.log);
+    assert.deepEqual(
+      incidents.map((incident) => [incident.cause, incident.severity, incident.state]),
+      [[cause, severity, 'open']],
+      this.log,
+    );
     assert.ok(incidents[0].summary && incidents[0].remedy && incidents[0].evidence.length > 0);
     return incidents[0];
   }
@@ -153,7 +166,11 @@ export class Daemon {
     const incident = await this.incident({ state: 'resolved' });
     await this.healthy();
     await this.probes(3);
-    assert.deepEqual((await this.incidents()).map(({ id, state }) => [id, state]), [[incident.id, 'resolved']], this.log);
+    assert.deepEqual(
+      (await this.incidents()).map(({ id, state }) => [id, state]),
+      [[incident.id, 'resolved']],
+      this.log,
+    );
     return incident;
   }
 

@@ -27,7 +27,8 @@ async function open(server, transport) {
 
 const stateful = (options) => (server) => async (request, response) => {
   const id = request.headers['mcp-session-id'];
-  if (id && !server.sessions.has(id)) return reply(response, 404, { jsonrpc: '2.0', id: null, error: { code: -32001, message: 'Session not found' } });
+  if (id && !server.sessions.has(id))
+    return reply(response, 404, { jsonrpc: '2.0', id: null, error: { code: -32001, message: 'Session not found' } });
   const onsessioninitialized = (newId) => server.sessions.set(newId, transport);
   const settings = { sessionIdGenerator: randomUUID, onsessioninitialized, ...options };
   const transport = server.sessions.get(id) ?? (await open(server, new StreamableHTTPServerTransport(settings)));

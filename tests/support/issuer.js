@@ -91,7 +91,9 @@ class Issuer {
   /** oidc-provider will not sign a token without an audience, so each is signed again. */
   omitAudience() {
     this.editGrant = async (body) => {
-      const token = new SignJWT({ ...decodeJwt(body.access_token), aud: undefined }).setProtectedHeader(decodeProtectedHeader(body.access_token));
+      const token = new SignJWT({ ...decodeJwt(body.access_token), aud: undefined }).setProtectedHeader(
+        decodeProtectedHeader(body.access_token),
+      );
       return { ...body, access_token: await token.sign(this.pairOf(this.signing).privateKey) };
     };
   }
@@ -102,13 +104,21 @@ class Issuer {
 
   async post(path, form) {
     const authorization = `Basic ${btoa(`canary:${encodeURIComponent(this.secret)}`)}`;
-    const response = await fetch(this.url + path, { method: 'POST', headers: { authorization }, body: new URLSearchParams(form) });
+    const response = await fetch(this.url + path, {
+      method: 'POST',
+      headers: { authorization },
+      body: new URLSearchParams(form),
+    });
     return response.json().catch(() => ({}));
   }
 
   /** A user's token, which `tokens` does not count. */
   async mint(resource) {
-    const { access_token: token } = await this.post('/token', { grant_type: 'client_credentials', scope: 'mcp:read', resource });
+    const { access_token: token } = await this.post('/token', {
+      grant_type: 'client_credentials',
+      scope: 'mcp:read',
+      resource,
+    });
     return token;
   }
 
@@ -118,7 +128,14 @@ class Issuer {
     grant.addResourceScope(resource, 'mcp:read');
     const client = await this.provider.Client.find('canary');
     const grantId = await grant.save();
-    return new this.provider.RefreshToken({ accountId: 'user', client, grantId, resource, scope: 'mcp:read', gty: 'authorization_code' }).save();
+    return new this.provider.RefreshToken({
+      accountId: 'user',
+      client,
+      grantId,
+      resource,
+      scope: 'mcp:read',
+      gty: 'authorization_code',
+    }).save();
   }
 
   #serve(request, response) {
@@ -153,7 +170,20 @@ class Issuer {
       adapter: adapterOver(this.store),
       jwks: { keys: kids.map((kid) => this.jwk(kid, 'privateKey')) },
       cookies: { keys: ['unused'] },
-      enabledJWA: { idTokenSigningAlgValues: ['RS256', 'RS384', 'RS512', 'PS256', 'PS384', 'PS512', 'ES256', 'ES384', 'ES512', 'EdDSA'] },
+      enabledJWA: {
+        idTokenSigningAlgValues: [
+          'RS256',
+          'RS384',
+          'RS512',
+          'PS256',
+          'PS384',
+          'PS512',
+          'ES256',
+          'ES384',
+          'ES512',
+          'EdDSA',
+        ],
+      },
       scopes: ['offline_access'],
       clientAuthMethods: ['client_secret_basic', 'client_secret_post', 'private_key_jwt', 'tls_client_auth'],
       clients: [
@@ -185,7 +215,12 @@ class Issuer {
       rotateRefreshToken: () => this.rotatesRefreshTokens,
       clientBasedCORS: () => false,
       renderError: (context, out) => void (context.body = out),
-      ttl: { ClientCredentials: () => this.lifetime, AccessToken: () => this.lifetime, RefreshToken: 3600, Grant: 3600 },
+      ttl: {
+        ClientCredentials: () => this.lifetime,
+        AccessToken: () => this.lifetime,
+        RefreshToken: 3600,
+        Grant: 3600,
+      },
     };
   }
 }

@@ -8,6 +8,13 @@ import { onExit, until } from './wait.js';
 export const root = resolve(import.meta.dirname, '../..');
 export const binary = process.env.MCPCANARY_BINARY ?? join(root, 'build/mcpcanary');
 
+/** The environment that preloads faults.cpp into the daemon. */
+export const withFaults = (env) => ({
+  LD_PRELOAD: join(binary, '../libfaults.so'),
+  ASAN_OPTIONS: 'verify_asan_link_order=0',
+  ...env,
+});
+
 export function folder(t) {
   const path = mkdtempSync(join(tmpdir(), 'mcpcanary-test-'));
   onExit(t, () => rmSync(path, { recursive: true, force: true }));
@@ -27,7 +34,11 @@ export function launch(command, args, { env, input = '', ...options } = {}) {
   for (const name of ['stdout', 'stderr']) child[name].setEncoding('utf8').on('data', (text) => (job[name] += text));
   child.stdin.on('error', () => {}).end(input);
   job.ended = once(child, 'close').then(([code]) => Object.assign(job, { code }));
-  job.stop = (signal = 'SIGTERM') => (child.kill(signal), job.ended);
+  job.stop = (signal = 'SIGTERM') => {
+    const lastResort = setTimeout(() => child.kill('SIGKILL'), 30_000);
+    child.kill(signal);
+    return job.ended.finally(() => clearTimeout(lastResort));
+  };
   return job;
 }
 

@@ -16,11 +16,15 @@ const answers = (url) => async () => (await fetch(url)).ok;
 /** `servers` is the text of the server blocks, one of which listens on `address`. */
 export async function startNginx(t, address, servers) {
   const directory = folder(t);
-  const temporary = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map((kind) => `${kind}_temp_path ${directory};`).join(' ');
+  const temporary = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi']
+    .map((kind) => `${kind}_temp_path ${directory};`)
+    .join(' ');
   const config = `daemon off; master_process off; pid ${directory}/pid; worker_rlimit_nofile 30000;
     events { worker_connections 25000; }
     http { ${temporary} access_log off; log_format protocols '$server_protocol'; ${servers} }`;
-  await service(t, 'nginx', ['-p', directory, '-e', 'stderr', '-c', write(directory, 'nginx.conf', config)], () => accepts(address));
+  await service(t, 'nginx', ['-p', directory, '-e', 'stderr', '-c', write(directory, 'nginx.conf', config)], () =>
+    accepts(address),
+  );
   return directory;
 }
 
@@ -29,7 +33,9 @@ export async function startProxy(t) {
   const address = await freeAddress();
   const [host, port] = address.split(':');
   const config = write(folder(t), 'tinyproxy.conf', `Listen ${host}\nPort ${port}\nLogLevel Connect\nTimeout 60\n`);
-  return Object.assign(await service(t, 'tinyproxy', ['-d', '-c', config], () => accepts(address)), { url: `http://${address}` });
+  return Object.assign(await service(t, 'tinyproxy', ['-d', '-c', config], () => accepts(address)), {
+    url: `http://${address}`,
+  });
 }
 
 export async function startAlertmanager(t, receiver, cluster = ['--cluster.listen-address=']) {
@@ -39,7 +45,12 @@ export async function startAlertmanager(t, receiver, cluster = ['--cluster.liste
     route: { receiver: 'hook', group_by: ['alertname', 'cause', 'issuer'], group_wait: '1s', group_interval: '1s' },
     receivers: [{ name: 'hook', webhook_configs: [{ url: receiver.url }] }],
   });
-  const args = [`--config.file=${config}`, `--storage.path=${directory}`, `--web.listen-address=${address}`, ...cluster];
+  const args = [
+    `--config.file=${config}`,
+    `--storage.path=${directory}`,
+    `--web.listen-address=${address}`,
+    ...cluster,
+  ];
   const url = `http://${address}`;
   await service(t, 'prometheus-alertmanager', args, answers(`${url}/-/ready`));
   return { address, url, get: async (route) => (await fetch(`${url}/api/v2/${route}`)).json() };
@@ -48,7 +59,11 @@ export async function startAlertmanager(t, receiver, cluster = ['--cluster.liste
 export async function startPrometheus(t, config) {
   const directory = folder(t);
   const address = await freeAddress();
-  const args = [`--config.file=${write(directory, 'prometheus.yml', config)}`, `--storage.tsdb.path=${join(directory, 'data')}`, `--web.listen-address=${address}`];
+  const args = [
+    `--config.file=${write(directory, 'prometheus.yml', config)}`,
+    `--storage.tsdb.path=${join(directory, 'data')}`,
+    `--web.listen-address=${address}`,
+  ];
   await service(t, 'prometheus', args, answers(`http://${address}/-/ready`));
   return async (query) => (await fetch(`http://${address}/api/v1/query?${new URLSearchParams({ query })}`)).json();
 }

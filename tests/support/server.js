@@ -35,9 +35,14 @@ class Server {
       if (!issuer) return reply(response, 404);
       return response.json({ resource: this.url, authorization_servers: [issuer.url], scopes_supported: ['mcp:read'] });
     });
-    app.all('/mcp', express.json(), (...args) => this.#guard(...args), async (request, response) => {
-      if (!(await this.meddle?.(request, response))) await handlers[this.flavour](request, response);
-    });
+    app.all(
+      '/mcp',
+      express.json(),
+      (...args) => this.#guard(...args),
+      async (request, response) => {
+        if (!(await this.meddle?.(request, response))) await handlers[this.flavour](request, response);
+      },
+    );
     this.peer = await listen(t, app, { tls, host });
     this.url = `${this.peer.url}/mcp`;
     return this;
@@ -56,9 +61,16 @@ class Server {
   /** Gives the token's claims, or throws. Tests replace it to plant a flaw. */
   verify = (token) => this.verifyJwt(token);
 
-  async verifyJwt(token, options = {}) {
+  async verifyJwt(token) {
     const keys = this.cachedKeys ?? (await this.fetchKeys());
-    return (await jwtVerify(token, keys, { issuer: this.issuer.url, audience: this.url, ...this.options(), ...options })).payload;
+    const verifyWith = async (key) =>
+      (await jwtVerify(token, key, { issuer: this.issuer.url, audience: this.url, ...this.options() })).payload;
+    return verifyWith(keys).catch(async (error) => {
+      if (error.code !== 'ERR_JWKS_MULTIPLE_MATCHING_KEYS') throw error;
+      const candidates = [];
+      for await (const key of error) candidates.push(key);
+      return Promise.any(candidates.map(verifyWith));
+    });
   }
 
   async introspect(token) {
@@ -80,10 +92,18 @@ class Server {
   async #guard(request, response, next) {
     this.seen.push(bearerOf(request));
     if (!this.issuer || !this.guards(request)) return next();
-    if (this.refusal === 'empty') return this.#authenticate(bearerOf(request)).then(() => next(), () => reply(response, 401));
+    if (this.refusal === 'empty')
+      return this.#authenticate(bearerOf(request)).then(
+        () => next(),
+        () => reply(response, 401),
+      );
     const verifier = { verifyAccessToken: (token) => this.#authenticate(token) };
     const resourceMetadataUrl = `${this.peer.url}/.well-known/oauth-protected-resource/mcp`;
-    return requireBearerAuth({ verifier, requiredScopes: this.requiredScopes, resourceMetadataUrl })(request, response, next);
+    return requireBearerAuth({ verifier, requiredScopes: this.requiredScopes, resourceMetadataUrl })(
+      request,
+      response,
+      next,
+    );
   }
 }
 

@@ -19,7 +19,10 @@ export function onExit(t, cleanup) {
     cleanups.set(t, []);
     t.after(async () => {
       const errors = [];
-      for (const step of cleanups.get(t).reverse()) await Promise.resolve().then(step).catch((error) => errors.push(error));
+      for (const step of cleanups.get(t).reverse())
+        await Promise.resolve()
+          .then(step)
+          .catch((error) => errors.push(error));
       if (errors.length > 0) throw errors[0];
     });
   }

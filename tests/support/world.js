@@ -15,18 +15,31 @@ export const fast = { interval: '250ms', timeout: '20s' };
 export async function startReceiver(t) {
   const receiver = await listen(t, async (request, response) => {
     const raw = await text(request);
-    receiver.requests.push({ path: request.url, headers: request.headers, raw, body: raw ? JSON.parse(raw) : undefined });
+    receiver.requests.push({
+      path: request.url,
+      headers: request.headers,
+      raw,
+      body: raw ? JSON.parse(raw) : undefined,
+    });
     reply(response, 200, 'ok');
   });
   receiver.requests = [];
   receiver.bodies = () => receiver.requests.map(({ body }) => body);
   receiver.events = () => receiver.bodies().map(({ event }) => event);
-  receiver.received = (count) => until(`${count} notifications`, () => receiver.requests.length >= count && receiver.bodies());
+  receiver.received = (count) =>
+    until(`${count} notifications`, () => receiver.requests.length >= count && receiver.bodies());
   return receiver;
 }
 
 export function credentialFor(issuer, settings = {}) {
-  return { issuer: issuer.url, client_id: 'canary', client_secret: issuer.secret, scopes: ['mcp:read'], jwks_interval: '250ms', ...settings };
+  return {
+    issuer: issuer.url,
+    client_id: 'canary',
+    client_secret: issuer.secret,
+    scopes: ['mcp:read'],
+    jwks_interval: '250ms',
+    ...settings,
+  };
 }
 
 /** One issuer, one server and two receivers, with the configuration that watches them. */
@@ -38,7 +51,10 @@ export async function startPeers(t, options = {}) {
     defaults: fast,
     credentials: { main: credentialFor(issuer, options.credential) },
     targets: [{ name: 'search', url: server.url, credential: 'main', ...options.target }],
-    receivers: [{ name: 'hook', type: 'webhook', url: hook.url }, { name: 'slack', type: 'slack', url: slack.url }],
+    receivers: [
+      { name: 'hook', type: 'webhook', url: hook.url },
+      { name: 'slack', type: 'slack', url: slack.url },
+    ],
     ...options.config,
   };
   return { issuer, server, hook, slack, config };

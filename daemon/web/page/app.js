@@ -55,7 +55,8 @@ function showStatus(status) {
     !status.token_store_healthy && 'Held tokens cannot be saved, so a restart would lose the witnesses.',
     !status.config_current && 'The last reload failed, and the earlier settings are still in force.',
     ...status.receivers.map(
-      ({ name, pending, last_error: error }) => error && `The receiver ${name} fails, with ${pending} waiting: ${error}`,
+      ({ name, pending, last_error: error }) =>
+        error && `The receiver ${name} fails, with ${pending} waiting: ${error}`,
     ),
   ];
   fill('banners', ...faults.map((fault) => (fault ? el('p.banner', fault) : null)));

@@ -1,0 +1,25 @@
+find_package(GTest REQUIRED)
+find_library(RAPIDCHECK rapidcheck REQUIRED)
+set(CMAKE_RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})
+set(CMAKE_LIBRARY_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})
+
+file(GLOB_RECURSE unit_tests CONFIGURE_DEPENDS unit/*.cpp)
+add_executable(unit_tests ${unit_tests})
+compile_by_folder(unit_tests ${unit_tests})
+target_link_libraries(unit_tests PRIVATE mcpcanary_daemon GTest::gmock_main ${RAPIDCHECK})
+target_compile_definitions(unit_tests PRIVATE SOURCE_FOLDER="${PROJECT_SOURCE_DIR}")
+# Optimizing the tests themselves would take longer than running them.
+target_compile_options(unit_tests PRIVATE -O0 -U_FORTIFY_SOURCE)
+include(GoogleTest)
+gtest_discover_tests(unit_tests DISCOVERY_MODE PRE_TEST)
+
+add_library(faults MODULE support/faults.cpp)
+target_compile_options(faults PRIVATE -fno-sanitize=all)
+target_link_options(faults PRIVATE -fno-sanitize=all)
+
+add_executable(bench_history EXCLUDE_FROM_ALL bench/history.cpp)
+target_link_libraries(bench_history PRIVATE mcpcanary_storage)
+
+add_executable(fuzz_parsers EXCLUDE_FROM_ALL fuzz/parsers.cpp)
+target_link_libraries(fuzz_parsers PRIVATE mcpcanary_probes)
+target_link_options(fuzz_parsers PRIVATE -fsanitize=fuzzer)

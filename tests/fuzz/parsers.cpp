@@ -1,0 +1,83 @@
+// libFuzzer's entry to each of the project's own parsers. $FUZZ_PARSER picks one.
+#include <cstdlib>
+#include <map>
+
+#include "base/json.hpp"
+#include "base/text.hpp"
+#include "config/load.hpp"
+#include "probes/diagnosis/ledger.hpp"
+#include "probes/diagnosis/reason.hpp"
+#include "probes/http/challenge.hpp"
+#include "probes/http/message.hpp"
+#include "probes/jose/jwt.hpp"
+#include "probes/mcp/sse.hpp"
+#include "probes/oauth/claims.hpp"
+
+namespace mcpcanary {
+namespace {
+
+void require(bool holds) {
+  if (!holds) std::abort();
+}
+
+void sse(const std::string& input) {
+  const std::size_t cut = input.empty() ? 0 : static_cast<unsigned char>(input.back()) % input.size();
+  mcp::SseParser in_two;
+  auto events = in_two.feed(input.substr(0, cut));
+  for (auto& event : in_two.feed(input.substr(cut))) events.push_back(event);
+  require(events == mcp::SseParser().feed(input));
+}
+
+void challenge(const std::string& input) {
+  for (const auto& found : http::parse_challenges(input)) require(found.scheme == lower(found.scheme));
+}
+
+/// The first line is a token, and the rest a key set.
+void jose_parts(const std::string& input) {
+  const std::size_t line_end = std::min(input.find('\n'), input.size());
+  oauth::Token token =
+      oauth::minted_token(Secret(input.substr(0, line_end)), {Time(20'000 * one_day), 1h, std::nullopt, 1h});
+  token.fading(token.issued_at);
+  Ledger ledger;
+  if (const auto keys = jose::parse_key_set(input.substr(line_end))) ledger.observe({*keys}, Time());
+  if (ledger.attribute(token, asymmetric_algorithms)) ledger.record_signing(token);
+  for (const KeyRecord& record : ledger.records())
+    require(jose::PublicKey::from_jwk(Json::parse(record.key.jwk)).has_value());
+  if (const auto jwt = jose::Jwt::parse(token.value))
+    oauth::claim_problems(jwt->claims(), {}, "https://mcp.example", Time());
+}
+
+/// The first line is the challenge, and the rest the body.
+void refusal(const std::string& input) {
+  const std::size_t line_end = std::min(input.find('\n'), input.size());
+  require(classify_reply(401, input.substr(0, line_end), input.substr(line_end)).reason.has_value());
+  const std::string secret = "hunter2hunter2";
+  const std::string shown = http::Response{.status = 500, .body = input.substr(line_end)}.describe({Secret(secret)});
+  require(is_utf8(shown) && !has_control_characters(shown) && !contains(shown, secret));
+}
+
+void duration(const std::string& input) {
+  if (const auto parsed = parse_duration(input)) require(*parsed >= 0s && !in_words(*parsed).empty());
+  if (const auto parsed = parse_time(input)) rfc3339(*parsed);
+}
+
+void config(const std::string& input) {
+  const LoadOptions options{[](const std::string& name) { return std::optional(name); }, false};
+  const auto settings = parse_settings(input, "/nonexistent/mcpcanary.yaml", options);
+  require(settings || !settings.error().empty());
+}
+
+}  // namespace
+}  // namespace mcpcanary
+
+// NOLINTNEXTLINE(readability-identifier-naming): libFuzzer names it.
+extern "C" int LLVMFuzzerTestOneInput(const char* data, std::size_t size) {
+  using namespace mcpcanary;
+  static const auto parse =
+      std::map<std::string, void (*)(const std::string&)>{{"sse", sse},           {"challenge", challenge},
+                                                          {"jose", jose_parts},   {"refusal", refusal},
+                                                          {"duration", duration}, {"config", config}}
+          .at(process_environment("FUZZ_PARSER").value_or(""));
+  parse(std::string(data, size));
+  return 0;
+}

@@ -1,0 +1,108 @@
+#include "alerts/book.hpp"
+#include "alerts/pacing.hpp"
+#include "alerts/routing.hpp"
+#include "tests/unit/helpers.hpp"
+
+namespace mcpcanary {
+namespace {
+
+const Subject search_target{Scope::target, "search", ""};
+const Subject old_key{Scope::issuer, "issuer", "key/old"};
+
+bool report_to(IncidentBook& book, Finding finding, Time now) {
+  return book.report(std::move(finding), now, [] { return Timeline(); });
+}
+
+Notification notification_of(Incident incident) {
+  return {"msg_1", "r", Event::opened, noon, std::make_shared<Incident>(std::move(incident))};
+}
+
+TEST(IncidentBook, EscalatesOnARiseOrAnotherCauseAndKeepsTheId) {
+  IncidentBook book({}, 41);
+  EXPECT_TRUE(report_to(book, {search_target, Cause::auth_rejected, Severity::warning}, noon));
+  EXPECT_FALSE(report_to(book, {search_target, Cause::auth_rejected, Severity::warning}, noon));
+  EXPECT_TRUE(report_to(book, {search_target, Cause::auth_rejected, Severity::critical}, noon));
+  EXPECT_FALSE(report_to(book, {search_target, Cause::auth_rejected, Severity::warning}, noon));
+  book.hand_over(search_target, old_key, noon);
+  EXPECT_TRUE(report_to(book, {old_key, Cause::rotation_without_grace}, noon));
+  ASSERT_EQ(book.open().size(), 1);
+  EXPECT_EQ(book.find(old_key)->id, 42);
+}
+
+TEST(IncidentBook, DampsOnlyAFaultThatRecurs) {
+  IncidentBook book({}, 0);
+  const Finding finding{.subject = search_target, .pace = 1min};
+  for (const auto& [start, damped] : {std::pair(noon, false), {noon + 5min, true}, {noon + 5h, false}}) {
+    report_to(book, finding, start);
+    book.recover(search_target, "Recovered", start + 1min);
+    EXPECT_EQ(book.find(search_target) != nullptr, damped);
+    book.tick(start + 6min);
+    EXPECT_EQ(book.take_resolved().size(), 1);
+  }
+}
+
+TEST(Silences, MustCoverEveryTargetAtRisk) {
+  const TargetSettings search{.name = "search", .labels = {{"team", "a"}}};
+  const TargetSettings billing{.name = "billing", .labels = {{"team", "a"}}};
+  EXPECT_TRUE(covers({.targets = {"search"}}, {}, {&search}));
+  EXPECT_FALSE(covers({.targets = {"search"}}, {}, {&search, &billing}));
+  EXPECT_TRUE(covers({.labels = {{"team", "a"}}}, {}, {&search, &billing}));
+  EXPECT_FALSE(covers({.causes = {Cause::timeout}}, {}, {&search}));
+}
+
+TEST(MaintenanceWindows, RecurAndCrossMidnight) {
+  const MaintenanceWindow thursdays{1U << 4U, 23h, 2h};
+  const std::map<Duration, bool> after_noon = {{11h - 1ms, false},     {11h, true},
+                                               {13h - 1ms, true},      {13h, false},
+                                               {one_day + 12h, false}, {7 * one_day + 12h, true}};
+  for (const auto& [offset, inside] : after_noon)
+    EXPECT_EQ(in_window(thursdays, noon + offset), inside) << offset.count();
+}
+
+TEST(Pacing, BacksOffFromASecondToAMinuteAndHonoursRetryAfter) {
+  EXPECT_EQ(retry_delay(1, std::nullopt), 1s);
+  EXPECT_EQ(retry_delay(3, std::nullopt), 4s);
+  EXPECT_EQ(retry_delay(100'000, std::nullopt), 1min);
+  EXPECT_EQ(retry_delay(1, 10min), 10min);
+}
+
+TEST(Pacing, SendsAnIssuersFaultAloneAndAheadOfADigest) {
+  std::deque<Notification> queue;
+  for (int id = 1; id <= 6; ++id) queue.push_back(notification_of({id, {id == 6 ? old_key : search_target}}));
+  EXPECT_THAT(Pacing().next(queue, slack_receiver, noon).send, ElementsAre(5));
+  queue.pop_back();
+  EXPECT_THAT(Pacing().next(queue, slack_receiver, noon + 1s).send, ElementsAre(0, 1, 2, 3, 4));
+  EXPECT_THAT(Pacing().next(queue, webhook_receiver, noon).send, ElementsAre(0));
+}
+
+/// The body that a receiver gets for an incident in which every text is far too long.
+Json oversized_for(ReceiverType type) {
+  std::string text;
+  while (text.size() < 40'000) text += "é<&*";
+  const Incident incident{
+      1,
+      {.subject = {Scope::target, text, ""}, .summary = text, .evidence = {text}, .remedy = text, .kid = text},
+      {text}};
+  const std::vector batch = {notification_of(incident)};
+  const ReceiverSettings settings{.type = type, .url = {Secret("https://hooks.example/x")}, .secret = {Secret("key")}};
+  return Json::parse(build_delivery(settings, batch, "https://canary.example/", noon).value().body);
+}
+
+TEST(Receivers, StayWithinTheirServicesLimits) {
+  const Json slack = oversized_for(ReceiverType::slack).flatten();
+  const std::map<std::string, std::size_t> slack_limits = {{"/blocks/0/text/text", 150},
+                                                           {"/blocks/1/text/text", 3000},
+                                                           {"/blocks/2/fields/0/text", 2000},
+                                                           {"/blocks/3/text/text", 3000}};
+  for (const auto& [place, most] : slack_limits) EXPECT_LE(slack.at(place).get<std::string>().size(), most) << place;
+  EXPECT_LE(dump(oversized_for(ReceiverType::teams)).size(), 20'000);
+  EXPECT_LE(oversized_for(ReceiverType::ntfy).at("message").get<std::string>().size(), 4096);
+  EXPECT_LE(oversized_for(ReceiverType::pagerduty).at("payload").at("summary").get<std::string>().size(), 1024);
+  std::size_t embedded = 0;
+  for (const Json& value : oversized_for(ReceiverType::discord).at("embeds").flatten())
+    embedded += value.is_string() ? value.get<std::string>().size() : 0;
+  EXPECT_LE(embedded, 6000);
+}
+
+}  // namespace
+}  // namespace mcpcanary

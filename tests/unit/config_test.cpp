@@ -1,0 +1,171 @@
+#include "config/load.hpp"
+#include "tests/unit/helpers.hpp"
+
+namespace mcpcanary {
+namespace {
+
+Result<Settings, Problems> parse_config(const std::string& text, const Path& file = "/etc/app/c.yaml") {
+  return parse_settings(text, file, {[](const std::string& name) {
+                          return name == "UNSET" ? std::nullopt : std::optional("from-" + name);
+                        }});
+}
+
+std::string problems_in(const std::string& text) {
+  std::string all;
+  const auto settings = parse_config(text, "c.yaml");
+  for (const Problem& problem : settings ? Problems() : settings.error()) all += problem.text() + "\n";
+  return all;
+}
+
+const std::string usual_config = R"(defaults:
+  interval: 30s
+  failure_threshold: 3
+credentials:
+  prod:
+    issuer: https://auth.example
+    client_id: "007"
+    client_secret: ${SECRET}
+    scopes: [read, write]
+targets:
+  - name: sök
+    url: https://mcp.example/mcp
+    credential: prod
+)";
+
+std::string as_utf16(const std::string& utf8, bool big_endian) {
+  std::string bytes;
+  for (const unsigned char letter : replace_all(utf8, "ö", "\xF6"))
+    bytes += big_endian ? std::string{'\0', static_cast<char>(letter)} : std::string{static_cast<char>(letter), '\0'};
+  return (big_endian ? "\xFE\xFF" : "\xFF\xFE") + bytes;
+}
+
+TEST(Config, NeedsOnlyAUrl) {
+  const Settings settings = parse_config("targets: [{url: 'https://mcp.example/mcp'}]").value();
+  EXPECT_EQ(settings.targets.at(0)->name, "mcp.example/mcp");
+  EXPECT_EQ(settings.targets[0]->cadence.interval, 60s);
+  EXPECT_EQ(settings.listen, (Listen{"127.0.0.1", 9788}));
+  EXPECT_EQ(settings.database, "/etc/app/mcpcanary.db");
+}
+
+TEST(Config, MeansTheSameHoweverItWasSaved) {
+  const std::map<std::string, std::string> spellings = {
+      {"as it is", usual_config},
+      {"BOM", "\xEF\xBB\xBF" + usual_config},
+      {"CRLF", replace_all(usual_config, "\n", "\r\n")},
+      {"UTF-16LE", as_utf16(usual_config, false)},
+      {"UTF-16BE", as_utf16(usual_config, true)},
+      {"quoted number", replace_all(usual_config, ": 3\n", ": '3'\n")},
+      {"spaced duration", replace_all(usual_config, "30s", "30 s")},
+      {"scopes as one string", replace_all(usual_config, "[read, write]", "read write")},
+      {"leading zeros", replace_all(usual_config, "\"007\"", "007")},
+      {"merge key",
+       "x-base: &base {credential: prod, name: other}\n" + replace_all(usual_config, "credential: prod", "<<: *base")},
+      {"JSON",
+       R"({"defaults": {"interval": "30s", "failure_threshold": 3}, "credentials": {"prod": {"issuer": "https://auth.example",
+          "client_id": "007", "client_secret": "${SECRET}", "scopes": ["read", "write"]}},
+          "targets": [{"name": "s\u00f6k", "url": "https:\/\/mcp.example/mcp", "credential": "prod"}]})"}};
+  for (const auto& [spelling, text] : spellings) {
+    SCOPED_TRACE(spelling);
+    ASSERT_EQ(problems_in(text), "");
+    const Settings settings = parse_config(text).value();
+    const TargetSettings& target = *settings.targets.at(0);
+    const CredentialSettings& credential = *settings.credentials.at(target.credential);
+    EXPECT_EQ(std::tie(target.name, target.cadence.interval, target.cadence.failure_threshold),
+              std::tuple("sök", 30s, 3));
+    EXPECT_EQ(credential.client_id, "007");
+    EXPECT_EQ(credential.client_secret.read()->reveal(), "from-SECRET");
+    EXPECT_THAT(credential.scopes, ElementsAre("read", "write"));
+  }
+}
+
+TEST(Config, NamesTheLineAndCauseOfAMistake) {
+  const std::vector<std::array<std::string, 3>> mistakes = {
+      {"interval:", "intervall:", ":2: .*'interval'"},
+      {"30s", "60", ":2: .*unit"},
+      {"  interval", "\tinterval", ":2: .*tab"},
+      {"failure_threshold: 3", "interval: 5s", ":3: .*duplicate"},
+      {": 3\n", ": 0\n", ":3: .*failure_threshold"},
+      {"${SECRET}", "${UNSET}", ":8: .*UNSET is not set"},
+      {"client_secret: ${SECRET}", "client_secret_file: /missing/file", ":8: .*/missing/file"},
+      {"https://auth", "http://auth", ":6: .*allow_insecure_http"},
+      {"https://mcp", "http://mcp", ":12: .*allow_insecure_http"},
+      {"credential: prod", "credential: prd", ":13: .*'prod'"},
+      {"scopes: [read, write]", "algorithms: [none]", ":9: .*algorithms"},
+      {"defaults:", "listen: 0.0.0.0:9788\ndefaults:", ":1: .*api_token"},
+      {"[read, write]", "[read, write", "c.yaml:[0-9]+: "}};
+  for (const auto& [right, wrong, message] : mistakes)
+    EXPECT_THAT(problems_in(replace_all(usual_config, right, wrong)), testing::ContainsRegex(message)) << wrong;
+}
+
+TEST(Config, NeverQuotesASecret) {
+  const std::string problems =
+      problems_in(usual_config + "receivers: [{type: slack, url: 'hooks.example/T0/hush-hush'}]");
+  EXPECT_THAT(problems, testing::AllOf(HasSubstr(":14: "), Not(HasSubstr("hush"))));
+}
+
+TEST(Config, RefusesAnAliasBomb) {
+  std::string text = "x-0: &a0 [aaaaaaaaaaaaaaaa]\n";
+  for (int level = 1; level < 30; ++level)
+    text += fmt::format("x-{0}: &a{0} [*a{1}, *a{1}, *a{1}]\n", level, level - 1);
+  EXPECT_THAT(problems_in(text + usual_config), HasSubstr("32 MiB"));
+}
+
+TEST(Config, ReadsASecretFileBesideItWithoutItsNewline) {
+  const TemporaryFolder folder;
+  ASSERT_TRUE(write_private_file(folder / "lösen ord", "hush\r\n"));
+  const auto settings = parse_config(
+      replace_all(usual_config, "client_secret: ${SECRET}", "client_secret_file: lösen ord"), folder / "c.yaml");
+  EXPECT_EQ(settings.value().credentials.at("prod")->client_secret.read()->reveal(), "hush");
+}
+
+TEST(Config, SendsTheTargetAsResourceUnlessTheIssuerWantsOtherwise) {
+  const Url target = Url::parse("https://mcp.example/mcp").value();
+  EXPECT_EQ(CredentialSettings().resource_for(target), target.text);
+  EXPECT_EQ(CredentialSettings{.audience = "api"}.resource_for(target), "");
+  EXPECT_EQ(CredentialSettings{.scopes = {"api://x/.default"}}.resource_for(target), "");
+  EXPECT_EQ(CredentialSettings{.resource = "none"}.resource_for(target), "");
+}
+
+TEST(Config, ShardsByAHashThatNeverChanges) {
+  std::string targets = "targets:\n";
+  for (const char name : std::string("abcdefgh"))
+    targets += fmt::format("  - {{name: {}, url: 'https://mcp.example'}}\n", name);
+  std::vector<std::string> shares(3);
+  for (std::size_t index = 0; index < shares.size(); ++index) {
+    const Settings settings = parse_config(fmt::format("shard: {{index: {}, count: 3}}\n{}", index, targets)).value();
+    for (const auto& target : settings.targets) shares[index] += target->name;
+  }
+  EXPECT_THAT(shares, ElementsAre("abceg", "", "dfh"));
+}
+
+TEST(Docs, EveryConfigurationInThemIsValid) {
+  std::vector<Path> pages = {SOURCE_FOLDER "/README.md"};
+  for (const auto& entry : std::filesystem::directory_iterator(SOURCE_FOLDER "/docs")) {
+    if (entry.path().extension() == ".md") pages.push_back(entry);
+  }
+  int examples = 0;
+  for (const Path& page : pages) {
+    const std::string text = read_file(page, limits::mebibyte).value();
+    for (auto start = text.find("```yaml\n"); start != std::string::npos;
+         start = text.find("```yaml\n", start + 1), ++examples) {
+      const std::string example = text.substr(start + 8, text.find("```", start + 8) - start - 8);
+      const bool has_targets = contains("\n" + example, "\ntargets:");
+      // The files that they name do not exist here.
+      auto problems =
+          split(problems_in(example + (has_targets ? "" : "targets: [{url: 'https://mcp.example'}]")), "\n");
+      std::erase_if(problems, [](const std::string& problem) {
+        return contains(problem, "No such file") || contains(problem, "no such file");
+      });
+      EXPECT_THAT(problems, IsEmpty()) << page << "\n" << example;
+    }
+  }
+  EXPECT_GE(examples, 10);
+}
+
+TEST(Docs, EveryCauseHasASectionInTheRunbook) {
+  const std::string runbook = read_file(SOURCE_FOLDER "/docs/causes.md", limits::mebibyte).value();
+  for (const std::string& cause : names_of<Cause>()) EXPECT_TRUE(contains(runbook, "\n### " + cause + "\n")) << cause;
+}
+
+}  // namespace
+}  // namespace mcpcanary

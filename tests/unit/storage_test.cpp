@@ -1,0 +1,77 @@
+#include <SQLiteCpp/Exception.h>
+
+#include "storage/controls.hpp"
+#include "storage/history.hpp"
+#include "storage/incidents.hpp"
+#include "storage/keys.hpp"
+#include "tests/unit/helpers.hpp"
+
+namespace mcpcanary::storage {
+namespace {
+
+std::unique_ptr<Database> blank_database() { return open_database(":memory:", Access::daemon).value(); }
+
+TEST(Database, OfTheFirstFormatOpensWhole) {
+  const TemporaryFolder folder;
+  std::filesystem::copy_file(SOURCE_FOLDER "/tests/fixtures/format-1.sqlite", folder / "db");
+  const auto database = open_database(folder / "db", Access::daemon).value();
+  EXPECT_EQ(database->execAndGet("PRAGMA journal_mode").getString(), "wal");
+
+  // The JSON is what the API said of each incident when the fixture was written.
+  const Json expected =
+      Json::parse(read_file(SOURCE_FOLDER "/tests/fixtures/format-1.incidents.json", limits::mebibyte).value());
+  const auto incidents = list_incidents(*database, {});
+  ASSERT_EQ(incidents.size(), 2);
+  for (std::size_t at = 0; at < incidents.size(); ++at) {
+    Json shown = public_json(incidents[at]);
+    shown["timeline"] = public_json(load_timeline(*database, incidents[at].id));
+    for (const auto& field : expected.at(at).items()) EXPECT_EQ(shown[field.key()], field.value()) << field.key();
+  }
+  EXPECT_EQ(incidents[0].told.at("slack").cause, Cause::rotation_without_grace);
+  EXPECT_THAT(load_outbox(*database), ElementsAre(testing::Field(&Notification::receiver, "hook")));
+
+  const StoredIssuer issuer = load_issuers(*database).begin()->second;
+  const auto& keys = issuer.ledger.records();
+  ASSERT_EQ(keys.size(), 3);
+  EXPECT_TRUE(issuer.ledger.strands_tokens(keys[0], incidents[0].opened_at));
+  EXPECT_EQ(issuer.status.grace_period, 8h);
+  EXPECT_THAT(issuer.accepted_by.at(keys[0].key.id()), ElementsAre("search"));
+  const Controls controls = load_controls(*database, incidents[0].opened_at + 1min);
+  EXPECT_EQ(controls.silences.at(0).matcher.causes, std::vector{Cause::timeout});
+  EXPECT_EQ(std::tuple(controls.acknowledged.size(), controls.compromised.size(), controls.refresh_requests.size()),
+            std::tuple(1, 1, 1));
+  EXPECT_GT(load_mints(*database).at("main").used(incidents[0].opened_at), 1);
+  EXPECT_TRUE(load_tools(*database).at("search").digests.contains("search"));
+  EXPECT_GT(load_rollups(*database, "search", one_day).at(0).down, 0);
+}
+
+TEST(Database, MigratesWhollyOrNotAtAll) {
+  const auto database = blank_database();
+  std::vector<const char*> steps(migrations().begin(), migrations().end());
+  steps.insert(steps.end(), {"CREATE TABLE later (a)", "not SQL"});
+  EXPECT_THROW(migrate(*database, steps), SQLite::Exception);
+  EXPECT_FALSE(database->tableExists("later"));
+  steps.pop_back();
+  migrate(*database, steps);
+  EXPECT_TRUE(database->tableExists("later"));
+  EXPECT_EQ(database->execAndGet("PRAGMA user_version").getInt(), steps.size());
+}
+
+TEST(Retention, DropsWhatEndedLongAgoAndNeverAnOpenIncident) {
+  const auto database = blank_database();
+  save_incident(*database, {.id = 1, .opened_at = noon});
+  save_incident(*database, {.id = 2, .opened_at = noon, .resolved_at = noon + 5 * one_day});
+  save_incident(*database, {.id = 3, .opened_at = noon, .resolved_at = noon});
+  append_timeline(*database, 3, {{noon, "opened", "'); DROP TABLE incidents; --"}});
+  for (int day = 0; day < 12; ++day) add_rollups(*database, {{"a", {noon + day * one_day, 1}}});
+  prune(*database, noon + 11 * one_day, 10 * one_day);
+  EXPECT_THAT(list_incidents(*database, {}),
+              ElementsAre(testing::Field(&Incident::id, 2), testing::Field(&Incident::id, 1)));
+  EXPECT_THAT(load_timeline(*database, 3), IsEmpty());
+  EXPECT_EQ(last_incident_id(*database), 3);
+  EXPECT_EQ(load_rollups(*database, "a", one_day).size(), 11);
+  EXPECT_EQ(load_rollups(*database, "a", 1h).size(), 3);
+}
+
+}  // namespace
+}  // namespace mcpcanary::storage

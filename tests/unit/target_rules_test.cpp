@@ -1,0 +1,167 @@
+#include "probes/diagnosis/target_rules.hpp"
+
+#include "probes/diagnosis/target_history.hpp"
+#include "tests/unit/helpers.hpp"
+
+namespace mcpcanary {
+namespace {
+
+const Answer accepts{.status = 200};
+const Answer crashes{.failure = Cause::http_error, .status = 500};
+Answer refuses(Reason reason = Reason::unspecified) {
+  return {.failure = Cause::auth_rejected, .status = 401, .reason = reason};
+}
+
+/// A token of a published key that the target has accepted before, unless a row says otherwise.
+struct Tried {
+  std::string key;
+  std::vector<Answer> answers;
+  Standing standing = Standing::published;
+  bool familiar = true;
+  std::string alg = "RS256";
+  Duration left = 30min;
+
+  operator Trial() const {
+    const oauth::Token token{
+        .issued_at = noon + left - 1h, .expires_at = noon + left, .alg = alg, .kid = key, .key = key};
+    return {std::make_shared<oauth::Token>(token), answers, standing, familiar, familiar};
+  }
+};
+
+struct Row {
+  std::string situation;
+  std::optional<Cause> cause;
+  TargetState state;
+  Evidence evidence;
+  std::vector<Cause> also_possible = {};
+};
+
+std::vector<Row> rule_table() {
+  using enum Cause;
+  using enum TargetState;
+  const auto twice = [](const Answer& answer) { return std::vector{answer, answer}; };
+  const auto refused = twice(refuses());
+  const Tried works{"new", {accepts}};
+  Answer from_the_future = refuses();
+  from_the_future.server_time = noon + 2h;
+  return {
+      {"all is well", {}, up, {.current = works, .witnesses = {Tried{"old", {accepts}}}}},
+      {"one stray refusal", {}, up, {.current = Tried{"new", {refuses(), accepts}}}},
+      {"a fading witness is refused",
+       {},
+       up,
+       {.current = works, .witnesses = {Tried{.key = "old", .answers = refused, .left = 30s}}}},
+      {"a compromised witness is refused",
+       {},
+       up,
+       {.current = works, .witnesses = {Tried{"old", refused, Standing::compromised}}}},
+      {"no token could be minted", {}, unknown, {.current = {.answers = {refuses()}}}},
+      {"the JWKS is down", jwks_unavailable, down, {.current = Tried{"new", twice(crashes)}, .jwks_failing = true}},
+      {"the key comes and goes", jwks_inconsistent, down, {.current = Tried{"new", refused, Standing::inconsistent}}},
+      {"a removed key's witness gets a 401",
+       rotation_without_grace,
+       degraded,
+       {.current = works, .witnesses = {Tried{"old", {refuses()}, Standing::removed_early}}}},
+      {"it gets a 500",
+       rotation_without_grace,
+       degraded,
+       {.current = works, .witnesses = {Tried{"old", twice(crashes), Standing::removed_early}}}},
+      {"every token gets a 500",
+       http_error,
+       down,
+       {.current = Tried{"new", twice(crashes)}, .witnesses = {Tried{"old", twice(crashes), Standing::removed_early}}}},
+      {"the key is in no JWKS",
+       key_not_published,
+       down,
+       {.current = Tried{"new", refused, Standing::unpublished, false}}},
+      {"a static token is past its exp",
+       probe_token_expired,
+       unknown,
+       {.static_token = true, .current = Tried{.key = "new", .answers = refused, .left = -1min}}},
+      {"a third stray",
+       intermittent_rejection,
+       degraded,
+       {.current = Tried{"new", {refuses(), accepts}}, .earlier_strays = 2}},
+      {"a live token is called expired",
+       clock_skew,
+       down,
+       {.current = Tried{"new", twice(refuses(Reason::token_expired))}}},
+      {"its Date is past exp", clock_skew, down, {.current = Tried{"new", twice(from_the_future)}}},
+      {"it blames the claims",
+       claims_mismatch,
+       down,
+       {.current = Tried{"new", twice(refuses(Reason::invalid_claims))}}},
+      {"it blames the scope",
+       insufficient_scope,
+       down,
+       {.current = Tried{"new", twice(refuses(Reason::insufficient_scope))}}},
+      {"it drops one of two algorithms",
+       algorithm_rejected,
+       degraded,
+       {.current = works, .witnesses = {Tried{.key = "old", .answers = refused, .alg = "ES256"}}}},
+      {"only the new key is refused",
+       stale_jwks_cache,
+       degraded,
+       {.current = Tried{"new", refused, Standing::published, false}, .witnesses = {Tried{"old", {accepts}}}}},
+      {"and its algorithm is new too",
+       stale_jwks_cache,
+       degraded,
+       {.current = Tried{"new", refused, Standing::published, false, "ES256"}, .witnesses = {Tried{"old", {accepts}}}},
+       {algorithm_rejected}},
+      {"a fresh token of the same key works",
+       token_revoked,
+       degraded,
+       {.current = Tried{"new", refused}, .fresh = works}},
+      {"a fresh token is refused too",
+       verifier_failure,
+       down,
+       {.current = Tried{"new", refused}, .fresh = Tried{"new", refused}},
+       {claims_mismatch}},
+      {"nothing has ever worked",
+       auth_rejected,
+       down,
+       {.current = Tried{"new", twice(refuses(Reason::invalid_token)), Standing::published, false}}},
+      {"there is no JWKS to consult",
+       auth_rejected,
+       down,
+       {.static_token = true, .current = Tried{"new", twice(refuses(Reason::invalid_token)), Standing::unknown}},
+       {rotation_without_grace, token_revoked}},
+  };
+}
+
+TEST(TargetRules, NameTheFirstCauseThatExplainsTheEvidence) {
+  for (Row& row : rule_table()) {
+    SCOPED_TRACE(row.situation);
+    row.evidence.now = noon;
+    row.evidence.credential = "prod";
+    const Verdict verdict = diagnose(row.evidence);
+    const auto& ruling = verdict.ruling();
+    EXPECT_EQ(ruling ? name_of(ruling->cause) : "", row.cause ? name_of(*row.cause) : "");
+    EXPECT_EQ(name_of(verdict.state), name_of(row.state));
+    EXPECT_EQ(ruling ? ruling->also_possible : std::vector<Cause>(), row.also_possible);
+  }
+}
+
+TEST(Thresholds, CountScheduledProbesInARowUnlessAnExperimentConfirms) {
+  // In: a Failed probe, a failed one that was Triggered, a Confirmed failure, a success. Out: Report, End, nothing.
+  const std::map<std::string, std::string> runs = {
+      {"F.F.", "----"}, {"FF", "-R"}, {"FTTT", "----"}, {"C", "R"}, {"FF.F..", "-R---E"}};
+  for (const auto& [probes, expected] : runs) {
+    TargetHistory history;
+    std::optional<Cause> open;
+    std::string actions;
+    for (const char probe : probes) {
+      Verdict verdict{TargetState::up};
+      if (probe != '.') verdict = {TargetState::down, std::nullopt, Ruling{Cause::http_error, {}, probe == 'C'}};
+      const auto action = history.record(verdict, probe != 'T', {}, open);
+      actions += action == TargetHistory::Action::report            ? 'R'
+                 : action == TargetHistory::Action::resolve && open ? 'E'
+                                                                    : '-';
+      if (action == TargetHistory::Action::report) open = Cause::http_error;
+    }
+    EXPECT_EQ(actions, expected) << probes;
+  }
+}
+
+}  // namespace
+}  // namespace mcpcanary
