@@ -24,8 +24,10 @@ inline constexpr Time noon = std::chrono::sys_days(std::chrono::year(2026) / 1 /
 /// The same cases on every run. A failure prints the smallest.
 template <class Property>
 void check_property(Property property, int cases = 200) {
-  const auto result = rc::detail::checkTestable(property, {}, {.seed = 20260101, .maxSuccess = cases},
-                                                *rc::detail::makeDefaultTestListener({}, std::cout));
+  rc::detail::TestParams parameters;
+  parameters.seed = 20260101;
+  parameters.maxSuccess = cases;
+  const auto result = rc::detail::checkTestable(property, rc::detail::TestMetadata(), parameters);
   std::ostringstream report;
   rc::detail::printResultMessage(result, report);
   EXPECT_TRUE(result.template is<rc::detail::SuccessResult>()) << report.str();

@@ -1,0 +1,24 @@
+// `./dev bench [PART...]`. docs/performance.md has the method and the figures.
+import { cpus } from 'node:os';
+import { join } from 'node:path';
+import { binary, folder, output } from '../support/processes.js';
+import { cost } from './cost.js';
+import { detection, hanging, scale } from './fleet.js';
+import { report, staged } from './stage.js';
+
+const history = () =>
+  staged(async (t) => {
+    const sizes = await output(join(binary, '../bench_history'), [join(folder(t), 'history.db')]);
+    for (const [day, bytes] of sizes
+      .trim()
+      .split('\n')
+      .map((line) => line.split(' '))) {
+      report(`Database of 1,000 targets after ${day} days`, `${Math.round(bytes / 1e6)} MB`, '500 MB');
+    }
+  });
+
+const parts = { cost, detection, scale, hanging, history };
+const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(parts);
+if (!chosen.every((name) => name in parts)) throw new Error(`the parts are: ${Object.keys(parts).join(', ')}`);
+console.log(`${cpus().length} cores of ${cpus()[0].model}`);
+for (const name of chosen) await parts[name]();

@@ -1,0 +1,137 @@
+// Whole fleets at default settings.
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { setTimeout as pause } from 'node:timers/promises';
+import { startIssuer } from '../support/issuer.js';
+import { listen } from '../support/net.js';
+import { withFaults, write } from '../support/processes.js';
+import { until } from '../support/wait.js';
+import { credentialFor, dropOldKey, startReceiver, startWorld } from '../support/world.js';
+import { cpuSeconds, manyTargets, peakMebibytes, report, staged, startFastServer, startMeasured } from './stage.js';
+
+/** The first round, and then two scheduled ones for every target. */
+const watchSeconds = 170;
+
+/**
+ * How late probes reached the server, judged from its log alone: the nth target's slot is the nth step of the golden
+ * ratio through the minute, and the earliest arrival against its slot counts as on time.
+ */
+function startLag(server) {
+  const seen = new Set();
+  const offsets = readFileSync(join(server.state, 'starts.log'), 'utf8')
+    .trim()
+    .split('\n')
+    .flatMap((line) => {
+      const [seconds, n] = line.split(' ').map(Number);
+      return seen.has(n) ? [seconds - 60 * ((n * 0.6180339887498949) % 1)] : (seen.add(n), []);
+    });
+  const lags = offsets
+    .map((offset) => ((((offset - offsets[0] + 30) % 60) + 60) % 60) * 1000)
+    .sort((one, other) => one - other);
+  return `${Math.round(lags[Math.floor(lags.length * 0.99)] - lags[0])} ms over ${lags.length} probes`;
+}
+
+async function watchFleet(t, count, { spoil, env } = {}) {
+  const [issuer, slack] = [await startIssuer(t), await startReceiver(t)];
+  const refused = (await issuer.mint('http://any.example')).split('.')[0];
+  const server = await startFastServer(t, { refused, log: true });
+  const targets = manyTargets(count, `${server.http}/mcp`, { credential: 'main' });
+  await spoil?.(targets);
+  const credential = credentialFor(issuer, { resource: server.http, jwks_interval: undefined });
+  const config = {
+    allow_insecure_http: true,
+    credentials: { main: credential },
+    targets,
+    receivers: [{ type: 'slack', url: slack.url }],
+  };
+  const daemon = await startMeasured(t, config, env);
+  while (performance.now() - daemon.started < watchSeconds * 1000) {
+    await daemon.metrics();
+    await pause(15_000);
+  }
+  return { daemon, issuer, server, slack, cpu: cpuSeconds(daemon.pid), memory: peakMebibytes(daemon.pid) };
+}
+
+async function rotateUnder({ daemon, issuer, server, slack }) {
+  await daemon.polls(1);
+  const [mints, fetches, started] = [issuer.tokens.length, issuer.count('GET /jwks'), performance.now()];
+  write(server.state, 'rotated', '');
+  dropOldKey(issuer);
+  await slack.received(1);
+  report(
+    'Bad rotation under 10,000 targets: first alert',
+    `${((performance.now() - started) / 1000).toFixed(1)} s`,
+    '15 s',
+  );
+  await pause(60_000);
+  const incidents = (await daemon.incidents()).map(({ cause, targets }) => `${cause} with ${targets.length} targets`);
+  report('  a minute later: incidents', incidents.join(', '), 'one');
+  report(
+    '  Slack messages, mints, JWKS fetches',
+    `${slack.requests.length}, ${issuer.tokens.length - mints}, ${issuer.count('GET /jwks') - fetches}`,
+  );
+  report('  peak RSS', `${peakMebibytes(daemon.pid).toFixed(0)} MiB`);
+}
+
+export async function scale() {
+  const fleets = await Promise.all(
+    [10, 1000, 10_000].map((count, index) =>
+      staged(async (t) => {
+        await pause(index * 3000);
+        const fleet = await watchFleet(t, count);
+        const { daemon, server, cpu, memory } = fleet;
+        report(
+          `${count} targets: start-up, CPU, peak RSS`,
+          `${daemon.startSeconds.toFixed(2)} s, ${cpu.toFixed(2)} s, ${memory.toFixed(0)} MiB`,
+          { 10: '30 MiB', 10_000: '200 MiB' }[count],
+        );
+        report(
+          `${count} targets: p99 start lag, incidents`,
+          `${startLag(server)}, ${(await daemon.incidents()).length}`,
+          '100 ms, 0',
+        );
+        if (count === 10_000) await rotateUnder(fleet);
+        return [daemon.startSeconds, cpu, memory];
+      }),
+    ),
+  );
+  report(
+    'From 1,000 to 10,000: growth of start-up, CPU, RSS',
+    fleets[2].map((value, at) => (value / fleets[1][at]).toFixed(1)).join(', '),
+    '10',
+  );
+}
+
+export function hanging() {
+  return staged(async (t) => {
+    const silent = await listen(t, () => {});
+    const spoil = (targets) =>
+      targets.forEach(
+        (target, n) => n % 10 === 0 && (target.url = n % 20 === 0 ? silent.url : `http://mcp-${n}.hang.test`),
+      );
+    const { daemon, server, memory } = await watchFleet(t, 10_000, { spoil, env: withFaults() });
+    report("A tenth of 10,000 hanging: the others' p99 start lag", startLag(server), '100 ms');
+    report('  open incidents, peak RSS', `${await daemon.metric('incidents')}, ${memory.toFixed(0)} MiB`, '1000');
+  });
+}
+
+/** The worst case: the key goes just after a poll. */
+export function detection() {
+  return staged(async (t) => {
+    const { daemon, issuer, slack } = await startWorld(t, {
+      config: { defaults: undefined },
+      credential: { jwks_interval: undefined },
+    });
+    await daemon.polls(1);
+    const started = performance.now();
+    dropOldKey(issuer);
+    await until('the alert', () =>
+      slack.bodies().some(({ text }) => text.startsWith('Critical: rotation_without_grace')),
+    );
+    report(
+      'Bad rotation, oidc-provider and the SDK, default settings',
+      `${((performance.now() - started) / 1000).toFixed(1)} s`,
+      '15 s',
+    );
+  });
+}

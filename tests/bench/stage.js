@@ -1,0 +1,94 @@
+// What every benchmark stands on: nginx as a fast MCP server, and a process's use of CPU and memory.
+import { readFileSync, readdirSync } from 'node:fs';
+import { authority } from '../support/certificates.js';
+import { Daemon } from '../support/daemon.js';
+import { freeAddress } from '../support/net.js';
+import { folder, write } from '../support/processes.js';
+import { startNginx } from '../support/programs.js';
+
+/** Runs `measure(t)` with something that stands in for a test, so that the tests' peers can be used. */
+export async function staged(measure) {
+  const cleanups = [];
+  try {
+    return await measure({ after: (cleanup) => cleanups.push(cleanup) });
+  } finally {
+    for (const cleanup of cleanups) await cleanup();
+  }
+}
+
+export function cpuSeconds(pid) {
+  const nanoseconds = (thread) => Number(readFileSync(`/proc/${pid}/task/${thread}/schedstat`, 'utf8').split(' ')[0]);
+  return readdirSync(`/proc/${pid}/task`).reduce((sum, thread) => sum + nanoseconds(thread), 0) / 1e9;
+}
+
+export function peakMebibytes(pid) {
+  return Number(/VmHWM:\s+(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'utf8'))[1]) / 1024;
+}
+
+const respond = (id, result) => `return 200 '${JSON.stringify({ jsonrpc: '2.0', id, result })}';`;
+const tools = ['search', 'fetch', 'summarize'].map((name) => ({
+  name,
+  description: name,
+  inputSchema: { type: 'object' },
+}));
+const capabilities = { tools: {} };
+
+/**
+ * /mcp speaks 2026-07-28, in two requests. /legacy speaks 2025-11-25 with a session, in four; nginx cannot read a
+ * body, so it tells the notification from the listing by length. Tokens that start with `refused` get a 401 on /mcp
+ * once the file `rotated` exists in the folder. Each request to /mcp is logged with its time.
+ */
+export async function startFastServer(t, { refused = 'nothing', log = false } = {}) {
+  const ca = await authority(t);
+  const plain = await freeAddress();
+  const secure = await freeAddress(plain.split(':')[0]);
+  const { certFile, keyFile } = await ca.issue(plain.split(':')[0]);
+  const state = folder(t);
+  const notification = JSON.stringify({ jsonrpc: '2.0', method: 'notifications/initialized' });
+  await startNginx(
+    t,
+    plain,
+    `
+    log_format starts '$msec $args';
+    map $http_mcp_method $greets { server/discover ${log ? 1 : 0}; default 0; }
+    map $http_authorization $stranded { "~^Bearer ${refused}" ${state}/rotated; default ""; }
+    server {
+      listen ${plain} backlog=4096; listen ${secure} ssl backlog=4096; default_type application/json;
+      ssl_certificate ${certFile}; ssl_certificate_key ${keyFile}; ssl_protocols TLSv1.3; ssl_ecdh_curve X25519;
+      ssl_session_tickets off; keepalive_requests 1000000;
+      location = /mcp {
+        access_log ${state}/starts.log starts if=$greets;
+        if (-f $stranded) { return 401; }
+        if ($http_mcp_method = tools/list) { ${respond(2, { tools })} }
+        ${respond(1, { supportedVersions: ['2026-07-28'], capabilities })}
+      }
+      location = /legacy {
+        add_header Mcp-Session-Id session;
+        if ($request_method = DELETE) { return 200; }
+        if ($content_length = ${notification.length}) { return 202; }
+        if ($http_mcp_session_id) { ${respond(2, { tools })} }
+        ${respond(1, { protocolVersion: '2025-11-25', capabilities })}
+      }
+    }`,
+  );
+  const bundle = write(state, 'bundle.pem', readFileSync('/etc/ssl/certs/ca-certificates.crt', 'utf8') + ca.pem);
+  return { http: `http://${plain}`, https: `https://${secure}`, bundle, state };
+}
+
+export const manyTargets = (count, url, settings) =>
+  Array.from({ length: count }, (_, n) => ({ name: `mcp-${n}.example.com`, url: `${url}?${n}`, ...settings }));
+
+export async function startMeasured(t, config, env = {}) {
+  const daemon = Object.assign(new Daemon(t, config), { env });
+  const started = performance.now();
+  await daemon.start();
+  return Object.assign(daemon, {
+    pid: daemon.job.child.pid,
+    started,
+    startSeconds: (performance.now() - started) / 1000,
+  });
+}
+
+export function report(name, value, target) {
+  console.log(`${name.padEnd(66)} ${value}${target ? `  (target: ${target})` : ''}`);
+}
