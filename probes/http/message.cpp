@@ -27,6 +27,8 @@ void collect_strings(const Json& value, const std::string& key, std::vector<std:
     // Some servers put their error code in `type`; others put a link or a content type there.
     const bool is_code = key == "type" && text != "text" && !contains(text, ":");
     if (is_code || !is_noise(key)) out.push_back(text);
+  } else if (value == true && key == "expired") {
+    out.push_back(key);
   } else if (value.is_structured()) {
     for (const auto& item : value.items()) collect_strings(item.value(), value.is_object() ? item.key() : key, out);
   }

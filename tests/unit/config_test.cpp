@@ -6,7 +6,7 @@ namespace {
 
 Result<Settings, Problems> parse_config(const std::string& text, const Path& file = "/etc/app/c.yaml") {
   return parse_settings(text, file, {[](const std::string& name) {
-                          return name == "UNSET" ? std::nullopt : std::optional("from-" + name);
+                          return name == "UNSET" ? std::nullopt : std::optional("https://from.example/" + name);
                         }});
 }
 
@@ -73,7 +73,7 @@ TEST(Config, MeansTheSameHoweverItWasSaved) {
     EXPECT_EQ(std::tie(target.name, target.cadence.interval, target.cadence.failure_threshold),
               std::tuple("sök", 30s, 3));
     EXPECT_EQ(credential.client_id, "007");
-    EXPECT_EQ(credential.client_secret.read()->reveal(), "from-SECRET");
+    EXPECT_EQ(credential.client_secret.read()->reveal(), "https://from.example/SECRET");
     EXPECT_THAT(credential.scopes, ElementsAre("read", "write"));
   }
 }
