@@ -32,8 +32,8 @@ pkg_check_modules(SYSTEMD REQUIRED IMPORTED_TARGET libsystemd)
 
 add_compile_options(-Wall -Wextra -Wno-missing-field-initializers -fstack-protector-strong
                     "-ffile-prefix-map=${PROJECT_SOURCE_DIR}/=" $<$<BOOL:${MCPCANARY_WERROR}>:-Werror>)
-# GCC takes the files of a unity build for headers, and so objects to local types in coroutine frames.
-add_compile_options($<$<CXX_COMPILER_ID:GNU>:-Wno-subobject-linkage>)
+# GCC objects to local types in coroutine frames in a unity build, and misreads Asio's allocator for those frames.
+add_compile_options("$<$<CXX_COMPILER_ID:GNU>:-Wno-subobject-linkage;-Wno-mismatched-new-delete>")
 add_link_options(-Wl,-z,relro,-z,now -Wl,--as-needed)
 if(MCPCANARY_SANITIZE)
   add_compile_options(-fsanitize=${MCPCANARY_SANITIZE} -fno-sanitize-recover=all -D_GLIBCXX_ASSERTIONS)

@@ -67,6 +67,7 @@ Message digest(std::span<const Notification> batch, const std::string& external_
     if (!resolved) message.severity = std::max(message.severity, finding.severity);
   }
   std::vector<std::string> lines;
+  lines.reserve(groups.size());
   for (const auto& [group, places] : groups) {
     lines.push_back(fmt::format("{} ({}): {}", std::get<2>(group), places.size(), join_some(places, 20)));
   }

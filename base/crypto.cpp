@@ -7,12 +7,15 @@
 #include <stdexcept>
 
 #include "base/encoding.hpp"
+#include "base/handle.hpp"
 
 namespace mcpcanary {
 
 std::string sha256(std::string_view bytes) {
   std::string digest(SHA256_DIGEST_LENGTH, '\0');
-  SHA256(as_bytes(bytes), bytes.size(), as_writable_bytes(digest));
+  // Looked up once: the lookup costs more than hashing a short text.
+  static const Handle<EVP_MD, EVP_MD_free> algorithm(EVP_MD_fetch(nullptr, "SHA256", nullptr));
+  EVP_Digest(bytes.data(), bytes.size(), as_writable_bytes(digest), nullptr, algorithm.get(), nullptr);
   return digest;
 }
 

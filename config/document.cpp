@@ -168,6 +168,15 @@ Json node_to_json(const Node& node) {
   return json;
 }
 
+/// The parser's own messages do not point to the usual mistakes of copying and pasting.
+std::string hint_for(const std::string& error, const std::string& text) {
+  if (contains(text, "```")) return "; remove the ``` lines that were pasted with it";
+  if (contains(text, "\u00A0"))
+    return "; the file holds a no-break space (U+00A0), which YAML does not take for a space";
+  if (contains(error, "flow") && contains(text, "${")) return "; inside { } or [ ], put \"${NAME}\" in quotes";
+  return "";
+}
+
 }  // namespace
 
 std::string Problem::text() const {
@@ -208,10 +217,8 @@ std::shared_ptr<const Node> parse_document(const std::string& bytes, const std::
     // Some malformed input makes the parser report empty documents for ever.
     for (int documents = 0; documents < 3 && parser.HandleNextDocument(builder);) ++documents;
   } catch (const YAML::Exception& error) {
-    const bool braces_clash = contains(error.msg, "flow") && contains(*text, "${");
-    problems.push_back({file, error.mark.line + 1,
-                        "invalid YAML: " + printable(error.msg) +
-                            (braces_clash ? "; inside { } or [ ], put \"${NAME}\" in quotes" : "")});
+    problems.push_back(
+        {file, error.mark.line + 1, "invalid YAML: " + printable(error.msg) + hint_for(error.msg, *text)});
     return nullptr;
   }
   return builder.root() ? builder.root() : std::make_shared<const Node>();

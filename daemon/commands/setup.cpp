@@ -13,7 +13,7 @@ namespace {
 /// Leaves out what was not given.
 Json given(Json members) {
   for (auto entry = members.begin(); entry != members.end();) {
-    const bool absent = entry->empty() || *entry == "" || *entry == false;
+    const bool absent = entry->empty() || *entry == Json("") || *entry == false;
     entry = absent ? members.erase(entry) : std::next(entry);
   }
   return members;

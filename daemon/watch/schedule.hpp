@@ -20,7 +20,10 @@ inline Instant next_on_grid(Instant anchor, Duration interval, Instant now) {
 /// Where in its interval the nth target falls. Steps of the golden ratio spread any number of them evenly.
 inline Duration phase_of(std::size_t nth, Duration interval) {
   const double fraction = std::fmod(static_cast<double>(nth) * 0.6180339887498949, 1.0);
-  return Duration(std::llround(fraction * static_cast<double>(interval.count())));
+  const Duration exact(std::llround(fraction * static_cast<double>(interval.count())));
+  // In a large fleet a few probes share each start, since waking with cold caches costs more than a probe.
+  const Duration tick = std::clamp<Duration>(interval / 20, 1ms, 50ms);
+  return exact / tick * tick;
 }
 
 /// Hands out start times for probes outside the schedule.

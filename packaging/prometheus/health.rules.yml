@@ -9,9 +9,9 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: mcpcanary cannot be scraped, so its MCP servers may be unwatched.
+      # Lengthen the range if every target's interval is longer than that.
       - alert: McpcanaryNotProbing
-        expr: >-
-          sum without (target) (increase(mcpcanary_probes_total[15m])) == 0
+        expr: sum without (target) (increase(mcpcanary_probes_total[15m])) == 0
         for: 5m
         labels: {severity: critical}
         annotations:

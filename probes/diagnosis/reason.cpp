@@ -16,6 +16,7 @@ struct WordingRule {
 
 // The most telling first. The last says only that something is wrong with the token.
 const std::vector<WordingRule>& wording_rules() {
+  // NOLINTBEGIN(bugprone-suspicious-missing-comma): long patterns take two lines.
   static const std::vector<WordingRule> rules = {
       {Reason::verifier_unavailable,
        {"unable|fail*|cannot|not|error|exception .. fetch*|retriev*|obtain*|download*|load*|reach*|contact*|connect*|"
@@ -89,6 +90,7 @@ const std::vector<WordingRule>& wording_rules() {
         "not a jwt|jws", "header .. format", "jwt|jws .. form|format|parts|dots"},
        {"^ invalid request"}},
   };
+  // NOLINTEND(bugprone-suspicious-missing-comma)
   return rules;
 }
 

@@ -1,6 +1,7 @@
 #include "probes/http/client.hpp"
 
 #include <boost/asio/posix/stream_descriptor.hpp>
+#include <boost/asio/post.hpp>
 
 #include "probes/http/transfer.hpp"
 
@@ -45,20 +46,30 @@ int Client::on_socket(CURL* /*easy*/, curl_socket_t number, int what, void* self
   return 0;
 }
 
+// libcurl moves its timer several times in each request, and arming one is a costly system call. So the alarm is only
+// ever brought forward, and an early ring does no harm.
 int Client::on_timer(CURLM* /*multi*/, long milliseconds, void* self) {
   auto& client = *static_cast<Client*>(self);
-  if (milliseconds < 0) {
-    client.timeout_.cancel();
-  } else {
-    client.timeout_.set_in(Duration(milliseconds), [&client] {
-      client.drive(CURL_SOCKET_TIMEOUT, 0);
-      // libcurl rounds its delays down, and after an early call it does not ask again.
-      long next = -1;
-      if (!client.timeout_.is_set()) curl_multi_timeout(client.multi_.get(), &next);
-      if (next >= 0) on_timer(nullptr, next, &client);
+  if (milliseconds == 0 && !std::exchange(client.expiry_posted_, true)) {
+    asio::post(client.loop_, [&client] {
+      client.expiry_posted_ = false;
+      client.expire();
     });
   }
+  const Instant due = steady_now() + Duration(milliseconds);
+  if (milliseconds > 0 && (!client.timeout_.is_set() || due < client.timeout_due_)) {
+    client.timeout_due_ = due;
+    client.timeout_.set(due, [&client] { client.expire(); });
+  }
   return 0;
+}
+
+void Client::expire() {
+  drive(CURL_SOCKET_TIMEOUT, 0);
+  // After an early call libcurl does not ask again.
+  long next = -1;
+  curl_multi_timeout(multi_.get(), &next);
+  on_timer(nullptr, next, this);
 }
 
 void Client::watch(const std::shared_ptr<Socket>& socket, int direction) {

@@ -30,10 +30,13 @@ class Client {
   static int on_socket(CURL* easy, curl_socket_t number, int what, void* self, void* socket_data);
   static int on_timer(CURLM* multi, long milliseconds, void* self);
   void watch(const std::shared_ptr<Socket>& socket, int direction);
+  void expire();
   void drive(curl_socket_t number, int events);
 
   Loop& loop_;
   Alarm timeout_;
+  Instant timeout_due_;
+  bool expiry_posted_ = false;
   TrustStores trust_;
   std::unordered_map<curl_socket_t, std::shared_ptr<Socket>> sockets_;
   Handle<CURLM, curl_multi_cleanup> multi_;

@@ -81,6 +81,7 @@ Result<void> Transfer::prepare_request() {
   curl_easy_setopt(easy, CURLOPT_URL, request_.url.text.c_str());
   curl_easy_setopt(easy, CURLOPT_HTTPHEADER, header_list_.get());
   curl_easy_setopt(easy, CURLOPT_USERAGENT, user_agent.c_str());
+  curl_easy_setopt(easy, CURLOPT_UPLOAD_BUFFERSIZE, static_cast<long>(16 * limits::kibibyte));
   curl_easy_setopt(easy, CURLOPT_ACCEPT_ENCODING, "gzip");
   curl_easy_setopt(easy, CURLOPT_TIMEOUT_MS, std::max(1L, time_left.count()));
   if (request_.method == "POST") {

@@ -14,7 +14,7 @@ const watchSeconds = 170;
 
 /**
  * How late probes reached the server, judged from its log alone: the nth target's slot is the nth step of the golden
- * ratio through the minute, and the earliest arrival against its slot counts as on time.
+ * ratio through the minute, rounded down to 50 ms, and the earliest arrival against its slot counts as on time.
  */
 function startLag(server) {
   const seen = new Set();
@@ -23,7 +23,9 @@ function startLag(server) {
     .split('\n')
     .flatMap((line) => {
       const [seconds, n] = line.split(' ').map(Number);
-      return seen.has(n) ? [seconds - 60 * ((n * 0.6180339887498949) % 1)] : (seen.add(n), []);
+      return seen.has(n)
+        ? [seconds - Math.floor(Math.round(60_000 * ((n * 0.6180339887498949) % 1)) / 50) / 20]
+        : (seen.add(n), []);
     });
   const lags = offsets
     .map((offset) => ((((offset - offsets[0] + 30) % 60) + 60) % 60) * 1000)

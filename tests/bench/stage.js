@@ -78,8 +78,11 @@ export async function startFastServer(t, { refused = 'nothing', log = false } = 
 export const manyTargets = (count, url, settings) =>
   Array.from({ length: count }, (_, n) => ({ name: `mcp-${n}.example.com`, url: `${url}?${n}`, ...settings }));
 
+/** A machine's own OpenSSL settings may prefer another curve than the X25519 that Go offers first. */
+const sameCurve = { OPENSSL_CONF: '/dev/null' };
+
 export async function startMeasured(t, config, env = {}) {
-  const daemon = Object.assign(new Daemon(t, config), { env });
+  const daemon = Object.assign(new Daemon(t, config), { env: { ...sameCurve, ...env } });
   const started = performance.now();
   await daemon.start();
   return Object.assign(daemon, {

@@ -4,6 +4,7 @@ import { after, before, describe, test } from 'node:test';
 import { chromium } from 'playwright-core';
 import { startDaemon } from '../support/daemon.js';
 import { listen, reply } from '../support/net.js';
+import { output } from '../support/processes.js';
 import { startServer } from '../support/server.js';
 import { onExit } from '../support/wait.js';
 import { dropOldKey, fast, startWorld, switchKey } from '../support/world.js';
@@ -12,8 +13,8 @@ describe('the status page', { timeout: 900_000 }, () => {
   let browser;
   before(async () => {
     // No name resolves, so that neither the page nor the browser can reach past loopback.
-    const args = ['--no-sandbox', '--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1'];
-    browser = await chromium.launch({ executablePath: '/usr/bin/chromium', args });
+    const args = ['--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1'];
+    browser = await chromium.launch({ executablePath: (await output('which', ['chromium'])).trim(), args });
   });
   after(() => browser.close());
 

@@ -89,6 +89,8 @@ TEST(Config, NamesTheLineAndCauseOfAMistake) {
       {"client_secret: ${SECRET}", "client_secret_file: /missing/file", ":8: .*/missing/file"},
       {"https://auth", "http://auth", ":6: .*allow_insecure_http"},
       {"https://mcp", "http://mcp", ":12: .*allow_insecure_http"},
+      {"client_id: ", "client_id:\u00A0", "no-break space"},
+      {"defaults:", "```yaml\ndefaults:", ":1: .*remove the ```"},
       {"credential: prod", "credential: prd", ":13: .*'prod'"},
       {"scopes: [read, write]", "algorithms: [none]", ":9: .*algorithms"},
       {"defaults:", "listen: 0.0.0.0:9788\ndefaults:", ":1: .*api_token"},
