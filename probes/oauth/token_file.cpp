@@ -7,20 +7,23 @@ namespace mcpcanary::oauth {
 constexpr int token_file_version = 1;
 
 std::string serialize_tokens(const SavedTokens& slots) {
-  Json saved = Json::object();
+  // One slot at a time: a tree of ten thousand would be several times the size of its text.
+  std::string text = fmt::format(R"({{"version":{},"slots":{{)", token_file_version);
   for (const auto& [slot, tokens] : slots) {
+    Json saved = Json::array();
     for (const Token& token : tokens) {
-      saved[slot].push_back({{"value", token.value.reveal()},
-                             {"issued_at", token.issued_at},
-                             {"obtained_at", token.obtained_at},
-                             {"expires_at", token.expires_at},
-                             {"expiry_assumed", token.expiry_assumed},
-                             {"issuer_clock_offset", token.issuer_clock_offset},
-                             {"key", token.key},
-                             {"was_active", token.was_active}});
+      saved.push_back({{"value", token.value.reveal()},
+                       {"issued_at", token.issued_at},
+                       {"obtained_at", token.obtained_at},
+                       {"expires_at", token.expires_at},
+                       {"expiry_assumed", token.expiry_assumed},
+                       {"issuer_clock_offset", token.issuer_clock_offset},
+                       {"key", token.key},
+                       {"was_active", token.was_active}});
     }
+    text.append(text.ends_with('{') ? "" : ",").append(dump(slot)).append(":").append(dump(saved));
   }
-  return dump({{"version", token_file_version}, {"slots", std::move(saved)}});
+  return std::move(text) + "}}";
 }
 
 Result<SavedTokens> parse_tokens(std::string_view text) {

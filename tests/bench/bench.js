@@ -3,7 +3,7 @@ import { cpus } from 'node:os';
 import { join } from 'node:path';
 import { binary, folder, output } from '../support/processes.js';
 import { cost } from './cost.js';
-import { detection, hanging, scale } from './fleet.js';
+import { detection, hanging, scale, tokens } from './fleet.js';
 import { report, staged } from './stage.js';
 
 const history = () =>
@@ -17,7 +17,7 @@ const history = () =>
     }
   });
 
-const parts = { cost, detection, scale, hanging, history };
+const parts = { cost, detection, scale, tokens, hanging, history };
 const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(parts);
 if (!chosen.every((name) => name in parts)) throw new Error(`the parts are: ${Object.keys(parts).join(', ')}`);
 console.log(`${cpus().length} cores of ${cpus()[0].model}`);

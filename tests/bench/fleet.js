@@ -33,13 +33,13 @@ function startLag(server) {
   return `${Math.round(lags[Math.floor(lags.length * 0.99)] - lags[0])} ms over ${lags.length} probes`;
 }
 
-async function watchFleet(t, count, { spoil, env } = {}) {
+async function watchFleet(t, count, { spoil, env, resource } = {}) {
   const [issuer, slack] = [await startIssuer(t), await startReceiver(t)];
   const refused = (await issuer.mint('http://any.example')).split('.')[0];
   const server = await startFastServer(t, { refused, log: true });
   const targets = manyTargets(count, `${server.http}/mcp`, { credential: 'main' });
   await spoil?.(targets);
-  const credential = credentialFor(issuer, { resource: server.http, jwks_interval: undefined });
+  const credential = credentialFor(issuer, { resource: resource ?? server.http, jwks_interval: undefined });
   const config = {
     allow_insecure_http: true,
     credentials: { main: credential },
@@ -102,6 +102,24 @@ export async function scale() {
     fleets[2].map((value, at) => (value / fleets[1][at]).toFixed(1)).join(', '),
     '10',
   );
+}
+
+/** `resource: auto`, the default, gives each URL a token of its own. */
+export function tokens() {
+  return staged(async (t) => {
+    const fleet = await watchFleet(t, 10_000, { resource: 'auto' });
+    report(
+      '10,000 targets with a token each: mints, CPU, peak RSS',
+      `${fleet.issuer.tokens.length}, ${fleet.cpu.toFixed(1)} s, ${fleet.memory.toFixed(0)} MiB`,
+      '200 MiB',
+    );
+    report(
+      '  p99 start lag, incidents',
+      `${startLag(fleet.server)}, ${(await fleet.daemon.incidents()).length}`,
+      '100 ms, 0',
+    );
+    await rotateUnder(fleet);
+  });
 }
 
 export function hanging() {
