@@ -7,10 +7,12 @@
 namespace mcpcanary::http {
 
 Result<std::shared_ptr<X509_STORE>> TrustStores::get(const Path& ca_file) {
+  Loaded& loaded = loaded_[ca_file];
+  if (loaded.store && steady_now() < loaded.checked_at + 1s) return loaded.store;
+  loaded.checked_at = steady_now();
   const char* system_override = std::getenv(X509_get_default_cert_file_env());
   const Path system_bundle = system_override != nullptr ? system_override : X509_get_default_cert_file();
   const std::string stamp = file_stamp(ca_file.empty() ? system_bundle : ca_file);
-  Loaded& loaded = loaded_[ca_file];
   if (loaded.store && loaded.stamp == stamp) return loaded.store;
 
   const std::shared_ptr<X509_STORE> store(X509_STORE_new(), X509_STORE_free);
@@ -19,7 +21,7 @@ Result<std::shared_ptr<X509_STORE>> TrustStores::get(const Path& ca_file) {
   ERR_clear_error();
   if (read == 1) {
     X509_STORE_set_flags(store.get(), X509_V_FLAG_PARTIAL_CHAIN | X509_V_FLAG_TRUSTED_FIRST);
-    loaded = {stamp, store};
+    loaded = {stamp, store, loaded.checked_at};
   }
   // A file caught halfway through its replacement leaves the earlier certificates in force.
   if (!loaded.store) return fail("the monitor cannot read PEM certificates from {}", ca_file.string());

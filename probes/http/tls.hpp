@@ -12,13 +12,14 @@ namespace mcpcanary::http {
 /// Loads each set of trusted certificates once. Left to itself, libcurl parses the system's for every connection.
 class TrustStores {
  public:
-  /// An empty path means the system's. A file is loaded again when it changes.
+  /// An empty path means the system's. A file is loaded again within a second of changing.
   Result<std::shared_ptr<X509_STORE>> get(const Path& ca_file);
 
  private:
   struct Loaded {
     std::string stamp;
     std::shared_ptr<X509_STORE> store;
+    Instant checked_at;
   };
   std::map<Path, Loaded> loaded_;
 };

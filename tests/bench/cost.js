@@ -1,4 +1,4 @@
-// CPU for one probe, against one POST by blackbox_exporter. Both run at once, at 100 probes a second.
+// CPU for one probe, against one POST by blackbox_exporter. Both run at once, at the rate of 10,000 targets.
 import assert from 'node:assert/strict';
 import { setTimeout as pause } from 'node:timers/promises';
 import { startIssuer } from '../support/issuer.js';
@@ -8,7 +8,7 @@ import { accepts } from '../support/programs.js';
 import { credentialFor } from '../support/world.js';
 import { cpuSeconds, manyTargets, report, staged, startFastServer, startMeasured } from './stage.js';
 
-const perSecond = 100;
+const perSecond = 167;
 const seconds = 10;
 
 async function blackboxCost(t, url, bundle, token) {

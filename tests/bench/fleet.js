@@ -12,25 +12,31 @@ import { cpuSeconds, manyTargets, peakMebibytes, report, staged, startFastServer
 /** The first round, and then two scheduled ones for every target. */
 const watchSeconds = 170;
 
+const quantile = (values, share) => values.toSorted((one, other) => one - other)[Math.floor(values.length * share)];
+
 /**
- * How late probes reached the server, judged from its log alone: the nth target's slot is the nth step of the golden
- * ratio through the minute, rounded down to 50 ms, and the earliest arrival against its slot counts as on time.
+ * How late probes reached the server, judged from its log alone. The nth target's slot is the nth step of the golden
+ * ratio through the minute, rounded down to 50 ms. Each slot after the first round is matched with the nearest arrival,
+ * and the most punctual hundredth counts as on time.
  */
 function startLag(server) {
-  const seen = new Set();
-  const offsets = readFileSync(join(server.state, 'starts.log'), 'utf8')
-    .trim()
-    .split('\n')
-    .flatMap((line) => {
-      const [seconds, n] = line.split(' ').map(Number);
-      return seen.has(n)
-        ? [seconds - Math.floor(Math.round(60_000 * ((n * 0.6180339887498949) % 1)) / 50) / 20]
-        : (seen.add(n), []);
-    });
-  const lags = offsets
-    .map((offset) => ((((offset - offsets[0] + 30) % 60) + 60) % 60) * 1000)
-    .sort((one, other) => one - other);
-  return `${Math.round(lags[Math.floor(lags.length * 0.99)] - lags[0])} ms over ${lags.length} probes`;
+  const lines = readFileSync(join(server.state, 'starts.log'), 'utf8').trim().split('\n');
+  const log = lines.map((line) => line.split(' ').map(Number));
+  const [from, to] = [log[0][0] + 60, log.at(-1)[0] - 1];
+  const phase = (n) => Math.floor(Math.round(60_000 * ((n * 0.6180339887498949) % 1)) / 50) / 20;
+  const origin = quantile(
+    log.filter(([time]) => time > from).map(([time, n]) => (time - phase(n)) % 60),
+    0.5,
+  );
+  const arrivals = new Map();
+  for (const [time, n] of log) arrivals.set(n, [...(arrivals.get(n) ?? []), time]);
+  const lags = [];
+  for (const [n, times] of arrivals) {
+    for (let slot = Math.ceil((from - origin - phase(n)) / 60) * 60 + origin + phase(n); slot < to; slot += 60) {
+      lags.push(Math.min(...times.filter((time) => time > slot - 1).map((time) => time - slot)));
+    }
+  }
+  return `${Math.round((quantile(lags, 0.99) - quantile(lags, 0.01)) * 1000)} ms over ${lags.length} probes`;
 }
 
 async function watchFleet(t, count, { spoil, env, resource } = {}) {

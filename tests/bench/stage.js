@@ -41,8 +41,8 @@ const capabilities = { tools: {} };
 export async function startFastServer(t, { refused = 'nothing', log = false } = {}) {
   const ca = await authority(t);
   const plain = await freeAddress();
-  const secure = await freeAddress(plain.split(':')[0]);
-  const { certFile, keyFile } = await ca.issue(plain.split(':')[0]);
+  const secure = await freeAddress();
+  const { certFile, keyFile } = await ca.issue(secure.split(':')[0]);
   const state = folder(t);
   const notification = JSON.stringify({ jsonrpc: '2.0', method: 'notifications/initialized' });
   await startNginx(
@@ -56,13 +56,13 @@ export async function startFastServer(t, { refused = 'nothing', log = false } = 
       listen ${plain} backlog=4096; listen ${secure} ssl backlog=4096; default_type application/json;
       ssl_certificate ${certFile}; ssl_certificate_key ${keyFile}; ssl_protocols TLSv1.3; ssl_ecdh_curve X25519;
       ssl_session_tickets off; keepalive_requests 1000000;
-      location = /mcp {
+      location /mcp {
         access_log ${state}/starts.log starts if=$greets;
         if (-f $stranded) { return 401; }
         if ($http_mcp_method = tools/list) { ${respond(2, { tools })} }
         ${respond(1, { supportedVersions: ['2026-07-28'], capabilities })}
       }
-      location = /legacy {
+      location /legacy {
         add_header Mcp-Session-Id session;
         if ($request_method = DELETE) { return 200; }
         if ($content_length = ${notification.length}) { return 202; }
@@ -76,7 +76,7 @@ export async function startFastServer(t, { refused = 'nothing', log = false } = 
 }
 
 export const manyTargets = (count, url, settings) =>
-  Array.from({ length: count }, (_, n) => ({ name: `mcp-${n}.example.com`, url: `${url}?${n}`, ...settings }));
+  Array.from({ length: count }, (_, n) => ({ name: `mcp-${n}.example.com`, url: `${url}/${n}?${n}`, ...settings }));
 
 /** A machine's own OpenSSL settings may prefer another curve than the X25519 that Go offers first. */
 const sameCurve = { OPENSSL_CONF: '/dev/null' };

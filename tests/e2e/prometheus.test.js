@@ -119,8 +119,10 @@ suite('the Prometheus stack', () => {
       // The second node sends only after the peer timeout, so its turn must have passed.
       await daemons[0].probes(7);
       assert.deepEqual(
-        pager.bodies().map(({ status, alerts }) => [status, alerts.length]),
-        [['firing', 1]],
+        pager
+          .bodies()
+          .map(({ status, alerts }) => [status, alerts.map(({ labels }) => `${labels.severity} ${labels.cause}`)]),
+        [['firing', ['critical rotation_without_grace']]],
       );
       restoreOldKey(issuer);
       await everyNode('no alert', 'alerts', (alerts) => alerts.length === 0);

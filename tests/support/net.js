@@ -11,7 +11,8 @@ export function loopbackHost() {
 }
 
 /** For programs that cannot be told to pick a port themselves. */
-export async function freeAddress(host = loopbackHost()) {
+export async function freeAddress() {
+  const host = loopbackHost();
   const server = net.createServer().listen(0, host);
   await once(server, 'listening');
   const { port } = server.address();
