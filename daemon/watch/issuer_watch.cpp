@@ -5,8 +5,8 @@
 namespace mcpcanary {
 namespace {
 
-/// How long a removal waits for the probes that it triggered.
-constexpr Duration probe_patience = 3s;
+/// How long a removal waits for the probes that it triggered: what polling leaves of the 15 s to an alert.
+Duration probe_patience(Duration poll_interval) { return std::clamp<Duration>(13s - poll_interval, 3s, 10s); }
 
 }  // namespace
 
@@ -120,7 +120,7 @@ void IssuerWatch::after_poll(bool changed) {
 void IssuerWatch::await_probes() {
   awaited_ = hooks_.probe_targets();
   awaited_since_ = steady_now();
-  if (!patience_.is_set()) patience_.set_in(probe_patience, [this] { review(); });
+  if (!patience_.is_set()) patience_.set_in(probe_patience(cadence_.interval), [this] { review(); });
 }
 
 void IssuerWatch::probe_finished(const std::string& target, Instant began) {
