@@ -25,8 +25,13 @@ void add_rollups(Database& database, const std::vector<std::pair<std::string, Ro
 }
 
 std::vector<Rollup> load_rollups(Database& database, const std::string& target, Duration span) {
+  // Hops from one start to the next, and looks the target up under each.
   Query rows(database, R"(
-      SELECT start, up, degraded, down, latency_sum, latency_max FROM rollups WHERE span = ? AND target = ? ORDER BY start)");
+      WITH RECURSIVE starts (at) AS (
+        SELECT min(start) FROM rollups WHERE span = ?1
+        UNION ALL SELECT (SELECT min(start) FROM rollups WHERE span = ?1 AND start > at) FROM starts WHERE at NOT NULL)
+      SELECT start, up, degraded, down, latency_sum, latency_max
+      FROM starts CROSS JOIN rollups ON span = ?1 AND start = at AND target = ?2 ORDER BY at)");
   std::vector<Rollup> rollups;
   for (rows.with(span.count(), target); rows.next_row();) {
     rollups.push_back({rows.time(0), rows.integer(1), rows.integer(2), rows.integer(3), rows.real(4), rows.real(5)});
@@ -54,11 +59,11 @@ void prune(Database& database, Time now, Duration retention) {
                           "DELETE FROM incidents WHERE resolved_at < ?", "DELETE FROM silences WHERE ends_at < ?"}) {
     Query(database, sql).with(horizon).run();
   }
-  Query(database, "DELETE FROM rollups WHERE start + span < ? OR (span < ? AND start + span < ?)")
-      .with(horizon, one_day.count(), now - hourly_history)
-      .run();
+  Query drop_rollups(database, "DELETE FROM rollups WHERE span = ?1 AND start < ?2 - ?1");
+  drop_rollups.with(one_day.count(), horizon).run();
+  drop_rollups.with(Duration(1h).count(), std::max(horizon, now - hourly_history)).run();
   // What is known of a target goes with the last of its history, and of a key with the key.
-  Query(database, "DELETE FROM tools WHERE NOT EXISTS (SELECT 1 FROM rollups WHERE span = ? AND target = tools.target)")
+  Query(database, "DELETE FROM tools WHERE target NOT IN (SELECT target FROM rollups WHERE span = ?)")
       .with(one_day.count())
       .run();
   Query(database, R"(

@@ -5,6 +5,7 @@
 namespace mcpcanary::storage {
 
 // Times are milliseconds since 1970. A `detail` column is a JSON object, to which a release may add members.
+// Rollups are ordered by time first, so that a save touches a few neighbouring pages and not one for each target.
 constexpr const char* first_schema = R"sql(
 CREATE TABLE incidents (
   id INTEGER PRIMARY KEY AUTOINCREMENT,
@@ -70,7 +71,7 @@ CREATE TABLE rollups (
   down INTEGER NOT NULL,
   latency_sum REAL NOT NULL,
   latency_max REAL NOT NULL,
-  PRIMARY KEY (span, target, start)
+  PRIMARY KEY (span, start, target)
 ) WITHOUT ROWID;
 )sql";
 

@@ -26,8 +26,7 @@ void play_hour(storage::Database& database, Time now, std::int64_t& last_id) {
                            {.id = ++last_id, .finding = finding, .opened_at = now, .resolved_at = now + 5min});
     storage::append_timeline(database, last_id, Timeline(12, {now, "evidence", sentence}));
   }
-  // The daemon prunes each hour. Once a day is quicker to play, and can only leave the file larger.
-  if (now.time_since_epoch() % one_day == 0s) storage::prune(database, now, 90 * one_day);
+  storage::prune(database, now, 90 * one_day);
   transaction.commit();
 }
 
