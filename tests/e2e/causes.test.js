@@ -171,7 +171,7 @@ const faults = [
   { cause: 'connect_failure', fault: ({ server }) => (server.peer.stop(), server.peer.resume) },
   {
     cause: 'timeout',
-    options: { target: { timeout: '2s' } },
+    options: { target: { timeout: '3s' } },
     fault: ({ server }) => set(server.peer, 'intercept', () => true),
   },
   {

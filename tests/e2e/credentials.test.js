@@ -174,6 +174,7 @@ suite('static and rotating tokens', () => {
       await daemon.advance('token_mints_total', 2);
     }
     await daemon.quiet();
+    await daemon.stop();
     assert.notEqual(readFileSync(file, 'utf8'), first);
     assert.equal(statSync(file).mode & 0o777, 0o600);
     assert.equal(issuer.count('POST /token'), issuer.tokens.length);

@@ -7,13 +7,13 @@ import { dropOldKey, startWorld, suite, switchKey } from '../support/world.js';
 
 const guarded = { issuer: { lifetime: 4 }, credential: { grace_period: '8s', min_prepublish: '2s' } };
 
-/** A user who keeps each token until shortly before it expires. Gives the statuses that the server answered with. */
+/** A user who keeps each token for half its life. Gives the statuses that the server answered with. */
 function startUser({ issuer, server }) {
   const held = [];
   const statuses = new Set();
   let leaving = false;
   const visit = async () => {
-    const fadesAt = Date.now() + (issuer.lifetime - 2) * 1000;
+    const fadesAt = Date.now() + (issuer.lifetime / 2) * 1000;
     held.push({ token: await issuer.mint(server.url), fadesAt });
     for (const { token } of [held.find((entry) => entry.fadesAt > Date.now()) ?? held.at(-1), held.at(-1)]) {
       const headers = {

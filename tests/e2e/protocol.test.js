@@ -247,13 +247,21 @@ suite('certificates', () => {
     });
   }
 
-  test('one that expires soon is a warning until it is renewed', async (t) => {
-    const ca = await authority(t);
-    const host = loopbackHost();
-    const server = await startServer(t, undefined, { host, tls: (await ca.issue(host, { days: 5 })).tls });
-    const daemon = await startDaemon(t, { defaults: fast, targets: [{ url: server.url, tls: { ca_file: ca.file } }] });
-    await daemon.onlyIncident('certificate_expiring', 'warning');
-    server.peer.listener.setSecureContext((await ca.issue(host)).tls);
-    await daemon.recovery();
-  });
+  for (const [days, cause, severity] of [
+    [5, 'certificate_expiring', 'warning'],
+    [-1, 'tls_failure', 'critical'],
+  ]) {
+    test(`one with ${days} days left is ${cause} until it is renewed`, async (t) => {
+      const ca = await authority(t);
+      const host = loopbackHost();
+      const server = await startServer(t, undefined, { host, tls: (await ca.issue(host, { days })).tls });
+      const daemon = await startDaemon(t, {
+        defaults: fast,
+        targets: [{ url: server.url, tls: { ca_file: ca.file } }],
+      });
+      await daemon.onlyIncident(cause, severity);
+      server.peer.listener.setSecureContext((await ca.issue(host)).tls);
+      await daemon.recovery();
+    });
+  }
 });

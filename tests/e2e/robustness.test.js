@@ -60,7 +60,7 @@ const hostile = {
 
 suite('hostile peers', () => {
   for (const [name, [behave, cause, words]] of Object.entries(hostile)) {
-    const defaults = { ...fast, timeout: cause === 'timeout' ? '1500ms' : fast.timeout };
+    const defaults = { ...fast, timeout: cause === 'timeout' ? '3s' : fast.timeout };
 
     test(`a server that ${name}`, async (t) => {
       const daemon = await startDaemon(t, { defaults, targets: [{ url: (await listen(t, behave)).url }] });
@@ -132,8 +132,8 @@ suite('the database', () => {
 suite("the monitor's own troubles", () => {
   test('a suspend causes no incident and no burst of probes', async (t) => {
     const { daemon, server } = await startWorld(t, {
-      target: { timeout: '2s', failure_threshold: 1 },
-      config: { defaults: { ...fast, timeout: '2s' } },
+      target: { failure_threshold: 1 },
+      config: { defaults: { ...fast, timeout: '5s' } },
     });
     const { child } = daemon.job;
     const probes = () => daemon.metric('probes_total');
@@ -142,7 +142,7 @@ suite("the monitor's own troubles", () => {
       server.peer.intercept = () => (
         (server.peer.intercept = undefined),
         child.kill('SIGSTOP'),
-        setTimeout(resolve, 4000)
+        setTimeout(resolve, 7000)
       );
     });
     child.kill('SIGCONT');

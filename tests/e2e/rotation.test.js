@@ -151,7 +151,7 @@ suite('what must stay silent', () => {
   }
 
   test('502s for the whole of one probe', async (t) => {
-    const { daemon, server } = await startWorld(t, { target: { interval: '2s' } });
+    const { daemon, server } = await startWorld(t, { target: { interval: '4s' } });
     server.peer.intercept = (_request, response) => reply(response, 502);
     await daemon.until('a failed probe', async () => (await daemon.metric('probe_failures_total')) > 0);
     server.peer.intercept = undefined;

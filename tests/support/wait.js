@@ -1,7 +1,7 @@
 import { setTimeout as pause } from 'node:timers/promises';
 
 /** Polls until `probe` gives something truthy, and returns that. The limit only ends a test that would hang. */
-export async function until(what, probe, limit = 60_000) {
+export async function until(what, probe, limit = 120_000) {
   const deadline = performance.now() + limit;
   for (;;) {
     const found = await probe();
