@@ -44,8 +44,9 @@ RotationStep rotation_step(const StoredIssuer& issuer, Time now) {
   }
   if (const auto* key = newest([&](const KeyRecord& record) { return ledger.strands_tokens(record, now); })) {
     return {KeyState::in_grace,
-            fmt::format("Key {} was removed too early. Publish it again until {}, unless it was compromised.",
-                        key->key.label(), clock_time(ledger.needed_until(*key).value_or(now), now))};
+            fmt::format(
+                "Key {} was removed too early. Publish it again until {}, unless it was compromised.", key->key.label(),
+                clock_time(std::max(ledger.safe_to_remove_at(*key), ledger.needed_until(*key)).value_or(now), now))};
   }
   for (const KeyState step : {KeyState::in_grace, KeyState::removable}) {
     if (const auto* key = in_state(step)) return {step, can_remove(issuer, *key, now).explanation};

@@ -146,6 +146,14 @@ TEST(Guard, TakesAKeyPresentAtFirstStartToHaveSignedUntilThen) {
   EXPECT_EQ(ledger.safe_to_remove_at(ledger.records().at(1)), noon + 1h);
 }
 
+TEST(Guard, AsksForAStrandedKeyUntilItIsSafeToRemove) {
+  Simulation world(1h, 2h);
+  world.run_for(10min);
+  world.published = {world.signing = "k1"};
+  world.run_for(10s);
+  EXPECT_THAT(rotation_step(world.stored, world.now).next, HasSubstr("Publish it again until 14:10:10 UTC"));
+}
+
 TEST(Ledger, MarksARemovalThatItCannotProveEarlyAndOpensNothing) {
   Simulation world(1h, 1h);
   world.published = {"k0", "k1"};
