@@ -4,6 +4,7 @@
 
 #include "base/json.hpp"
 #include "base/text.hpp"
+#include "config/settings.hpp"
 #include "probes/diagnosis/phrase.hpp"
 #include "probes/jose/jwt.hpp"
 

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "config/settings.hpp"
 #include "probes/http/client.hpp"
 
 namespace mcpcanary::oauth {
