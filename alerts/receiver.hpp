@@ -8,7 +8,7 @@
 namespace mcpcanary {
 
 /// What a receiver needs to make one request.
-struct Envelope {
+struct Delivery {
   const ReceiverSettings& settings;
   Url url;
   Secret secret;
@@ -27,7 +27,7 @@ enum class Batching { none, digest, list };
 
 /// A kind of receiver. To add one, write its file in receivers/, and name it here and in ReceiverType.
 struct ReceiverKind {
-  http::Request (*build)(const Envelope&);
+  http::Request (*build)(const Delivery&);
   Batching batching = Batching::none;
   /// The least time between two requests.
   Duration spacing{};

@@ -12,13 +12,13 @@ bool has_labels(const TargetSettings& target, const Labels& wanted) {
 }  // namespace
 
 std::optional<Event> event_due(const Incident& incident, const std::string& receiver, Duration reminders, Time now) {
-  const auto told = incident.told.find(receiver);
-  if (told == incident.told.end()) return incident.resolved_at ? std::nullopt : std::optional(Event::opened);
+  const auto notified = incident.notified.find(receiver);
+  if (notified == incident.notified.end()) return incident.resolved_at ? std::nullopt : std::optional(Event::opened);
   if (incident.resolved_at) return Event::resolved;
   const Finding& finding = incident.finding;
-  if (finding.cause != told->second.cause || finding.severity > told->second.severity) return Event::escalated;
-  const bool nags = reminders > 0s && finding.severity == Severity::critical && !incident.acknowledged_at;
-  return nags && now >= told->second.at + reminders ? std::optional(Event::reminder) : std::nullopt;
+  if (finding.cause != notified->second.cause || finding.severity > notified->second.severity) return Event::escalated;
+  const bool reminds = reminders > 0s && finding.severity == Severity::critical && !incident.acknowledged_at;
+  return reminds && now >= notified->second.at + reminders ? std::optional(Event::reminder) : std::nullopt;
 }
 
 bool routes_to(const ReceiverSettings& receiver, const Incident& incident, const Audience& audience) {

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "probes/diagnosis/incident.hpp"
+#include "diagnosis/incident.hpp"
 #include "storage/controls.hpp"
 
 // Who is told what, and when. No I/O.

@@ -29,8 +29,15 @@ void Loop::run_until_done(Task<> task) {
 }
 
 Task<> sleep_for(Duration duration) {
-  asio::steady_timer timer(co_await asio::this_coro::executor, duration);
-  co_await timer.async_wait(asio::use_awaitable);
+  const auto timer = std::make_shared<asio::steady_timer>(co_await asio::this_coro::executor, duration);
+  if (VirtualClock* clock = VirtualClock::current()) {
+    timer->expires_at(Instant::max());
+    clock->schedule(steady_now() + duration, [sleeper = std::weak_ptr(timer)] {
+      if (const auto waiting = sleeper.lock()) waiting->cancel();
+    });
+  }
+  boost::system::error_code woken;
+  co_await timer->async_wait(asio::redirect_error(asio::use_awaitable, woken));
 }
 
 Task<> Signal::wait() {
@@ -38,26 +45,34 @@ Task<> Signal::wait() {
   co_await timer_.async_wait(asio::redirect_error(asio::use_awaitable, woken));
 }
 
-void Alarm::set(Instant when, std::function<void()> ring) {
-  ring_ = std::make_shared<std::function<void()>>(std::move(ring));
-  timer_.expires_at(when);
-  timer_.async_wait([this, wanted = std::weak_ptr(ring_)](boost::system::error_code /*cancelled*/) {
+void Timer::set(Instant when, std::function<void()> call) {
+  due_ = when;
+  call_ = std::make_shared<std::function<void()>>(std::move(call));
+  auto fire = [this, wanted = std::weak_ptr(call_)](boost::system::error_code /*cancelled*/ = {}) {
     if (const auto due = wanted.lock()) {
-      ring_.reset();
+      call_.reset();
       (*due)();
     }
+  };
+  if (VirtualClock* clock = VirtualClock::current()) return clock->schedule(when, std::move(fire));
+  timer_.expires_at(when);
+  timer_.async_wait(std::move(fire));
+}
+
+void Timer::repeat(Duration period, std::function<void()> call) {
+  const Instant first = std::min(is_set() ? due_ : Instant::max(), steady_now() + period);
+  repeat_from(first, period, std::make_shared<std::function<void()>>(std::move(call)));
+}
+
+void Timer::repeat_from(Instant first, Duration period, std::shared_ptr<std::function<void()>> call) {
+  set(first, [this, period, call = std::move(call)] {
+    repeat_from(steady_now() + period, period, call);
+    (*call)();
   });
 }
 
-void Alarm::repeat(Duration period, std::function<void()> ring) {
-  set_in(period, [this, period, ring = std::move(ring)] {
-    repeat(period, ring);
-    ring();
-  });
-}
-
-void Alarm::cancel() {
-  ring_.reset();
+void Timer::cancel() {
+  call_.reset();
   timer_.cancel();
 }
 

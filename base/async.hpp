@@ -9,7 +9,7 @@
 #include <functional>
 #include <memory>
 
-#include "base/time.hpp"
+#include "base/clock.hpp"
 
 // GCC 12 destroys a braced temporary or a lambda twice when it is built inside a co_await expression, and mishandles
 // co_await in the arms of ?:. Give such values a name first.
@@ -44,20 +44,24 @@ class Signal {
   asio::steady_timer timer_;
 };
 
-/// Calls a function once, at a time that can be moved. Nothing is called after it is destroyed.
-class Alarm {
+/// Calls a function at a time that can be moved. Nothing is called after it is destroyed.
+class Timer {
  public:
-  explicit Alarm(Loop& loop) : timer_(loop) {}
-  void set(Instant when, std::function<void()> ring);
-  void set_in(Duration delay, std::function<void()> ring) { set(steady_now() + delay, std::move(ring)); }
-  /// Rings every `period`, starting one period from now.
-  void repeat(Duration period, std::function<void()> ring);
+  explicit Timer(Loop& loop) : timer_(loop) {}
+
+  void set(Instant when, std::function<void()> call);
+  void set_in(Duration delay, std::function<void()> call) { set(steady_now() + delay, std::move(call)); }
+  /// Calls it every `period`. Asking again never puts off the next call, so that reloads cannot starve it.
+  void repeat(Duration period, std::function<void()> call);
   void cancel();
-  bool is_set() const { return ring_ != nullptr; }
+  bool is_set() const { return call_ != nullptr; }
 
  private:
+  void repeat_from(Instant first, Duration period, std::shared_ptr<std::function<void()>> call);
+
   asio::steady_timer timer_;
-  std::shared_ptr<std::function<void()>> ring_;
+  Instant due_;
+  std::shared_ptr<std::function<void()>> call_;
 };
 
 /// Clears a flag when a task ends, however it ends.

@@ -6,6 +6,7 @@
 #include <openssl/sha.h>
 #include <stdexcept>
 
+#include "base/clock.hpp"
 #include "base/encoding.hpp"
 #include "base/handle.hpp"
 
@@ -29,6 +30,7 @@ std::string hmac_sha256(std::string_view key, std::string_view bytes) {
 std::string fingerprint(std::string_view bytes) { return hex(sha256(bytes).substr(0, 16)); }
 
 std::string random_id() {
+  if (VirtualClock* clock = VirtualClock::current()) return fingerprint(std::to_string(clock->random()));
   std::string bytes(16, '\0');
   if (RAND_bytes(as_writable_bytes(bytes), static_cast<int>(bytes.size())) != 1) {
     throw std::runtime_error("OpenSSL has no source of random numbers");

@@ -12,12 +12,23 @@
 namespace mcpcanary {
 
 template <class Enum>
-concept NamedEnum = boost::describe::has_describe_enumerators<Enum>::value;
+concept DescribedEnum = boost::describe::has_describe_enumerators<Enum>::value;
+
+/// An enum that is made from a table supplies `enumerator_names`, a list of names in the order of its values.
+template <class Enum>
+concept NamedEnum = DescribedEnum<Enum> || requires(Enum value) {
+  enumerator_names(value);
+};
 
 template <NamedEnum Enum, class Visit>
 void for_each_enumerator(Visit visit) {
-  boost::mp11::mp_for_each<boost::describe::describe_enumerators<Enum>>(
-      [&](auto entry) { visit(decltype(entry)::value, decltype(entry)::name); });
+  if constexpr (DescribedEnum<Enum>) {
+    boost::mp11::mp_for_each<boost::describe::describe_enumerators<Enum>>(
+        [&](auto entry) { visit(decltype(entry)::value, decltype(entry)::name); });
+  } else {
+    int value = 0;
+    for (const char* name : enumerator_names(Enum())) visit(static_cast<Enum>(value++), name);
+  }
 }
 
 template <NamedEnum Enum>

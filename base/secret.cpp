@@ -11,7 +11,7 @@ namespace {
 
 constexpr std::string_view redacted = "[redacted]";
 /// Servers often echo only the start or the end of a token.
-constexpr std::size_t telling_fragment = 12;
+constexpr std::size_t revealing_fragment = 12;
 constexpr std::size_t shortest_secret = 4;
 
 bool is_token_character(char letter) {
@@ -19,11 +19,11 @@ bool is_token_character(char letter) {
 }
 
 bool gives_away(std::string_view word, const std::vector<Secret>& secrets) {
-  if (word.size() < telling_fragment) return false;
+  if (word.size() < revealing_fragment) return false;
   if (contains(word, "eyJ")) return true;
-  for (std::size_t at = 0; at + telling_fragment <= word.size(); ++at) {
+  for (std::size_t at = 0; at + revealing_fragment <= word.size(); ++at) {
     for (const auto& secret : secrets) {
-      if (contains(secret.reveal(), word.substr(at, telling_fragment))) return true;
+      if (contains(secret.reveal(), word.substr(at, revealing_fragment))) return true;
     }
   }
   return false;

@@ -37,8 +37,6 @@ std::string two_units(std::int64_t large, const char* large_unit, std::int64_t s
 
 }  // namespace
 
-Time wall_now() { return std::chrono::time_point_cast<Duration>(std::chrono::system_clock::now()); }
-
 Time from_unix(double seconds) {
   constexpr double end_of_9999 = 253402300799;
   return Time(Duration(std::llround(std::clamp(std::isnan(seconds) ? 0 : seconds, 0.0, end_of_9999) * 1000)));

@@ -19,8 +19,11 @@ using Instant = std::chrono::steady_clock::time_point;
 
 inline constexpr Duration one_day = 24h;
 
-Time wall_now();
-inline Instant steady_now() { return std::chrono::steady_clock::now(); }
+/// One reading of both clocks.
+struct Moment {
+  Time wall;
+  Instant steady;
+};
 
 /// Clamps to the years 1970 to 9999, so that any number from outside gives a usable time.
 Time from_unix(double seconds);

@@ -110,7 +110,9 @@ CredentialSettings read_credential(Section& section, const std::string& name, co
   read_token(section, credential);
   read_validation(section, credential);
   read_key_policy(section, credential);
-  if (credential.mints()) {
+  if (credential.type == CredentialType::bearer || credential.type == CredentialType::api_key) {
+    credential.resource = "none";
+  } else {
     read_grant(section, credential);
     // Discovery says where the secret goes, so it needs the same protection.
     if (credential.token_url.empty()) require_private(section, "issuer", credential.issuer, credential.transport);

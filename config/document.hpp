@@ -13,6 +13,8 @@ struct Problem {
   /// 0 when the problem concerns the whole file.
   int line = 0;
   std::string message;
+  /// The key, if the problem is that it is missing.
+  std::string missing_key = {};
 
   /// "file:line: message"
   std::string text() const;

@@ -136,10 +136,14 @@ Result<Settings, Problems> parse_settings(const std::string& text, const Path& f
   return tl::unexpected(problems);
 }
 
+Result<std::string, Problems> read_config_file(const Path& file) {
+  return read_file(file, limits::config_bytes).map_error([&](const std::string& error) {
+    return Problems{{file.string(), 0, error}};
+  });
+}
+
 Result<Settings, Problems> load_settings(const Path& file, const LoadOptions& options) {
-  const auto text = read_file(file, limits::config_bytes);
-  if (!text) return tl::unexpected(Problems{{file.string(), 0, text.error()}});
-  return parse_settings(*text, file, options);
+  return read_config_file(file).and_then([&](const std::string& text) { return parse_settings(text, file, options); });
 }
 
 std::vector<Path> matching_files(const std::vector<Path>& patterns) {

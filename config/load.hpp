@@ -17,6 +17,7 @@ struct LoadOptions {
 
 /// Gives the settings, or every problem in order of file and line. `file` anchors relative paths.
 Result<Settings, Problems> parse_settings(const std::string& text, const Path& file, const LoadOptions& options = {});
+Result<std::string, Problems> read_config_file(const Path& file);
 Result<Settings, Problems> load_settings(const Path& file, const LoadOptions& options = {});
 
 /// The files that `target_files` names right now.

@@ -13,6 +13,7 @@ struct SecretSource {
   bool is_set() const { return !literal.empty() || !file.empty(); }
   /// Gives an empty secret when nothing is set. A file's surrounding white space is dropped.
   Result<Secret> read() const;
+  bool operator==(const SecretSource&) const = default;
 };
 
 }  // namespace mcpcanary

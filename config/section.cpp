@@ -52,7 +52,9 @@ std::vector<std::string> Section::keys() const {
 bool Section::given(const std::string& key) const { return find(key) != nullptr || find(key + "_file") != nullptr; }
 
 void Section::require(const std::string& key) {
-  if (!given(key)) reject(key, "is required");
+  if (given(key)) return;
+  reject(key, "is required");
+  source_.problems.back().missing_key = key;
 }
 
 void Section::accept_remaining_keys() {

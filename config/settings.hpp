@@ -10,14 +10,11 @@
 #include "base/encoding.hpp"
 #include "base/time.hpp"
 #include "base/url.hpp"
-#include "config/cause.hpp"
 #include "config/secret_source.hpp"
+#include "diagnosis/policy.hpp"
 
 // Validated settings. docs/configuration.md describes each key.
 namespace mcpcanary {
-
-using Labels = std::map<std::string, std::string>;
-using SeverityOverrides = std::map<Cause, Severity>;
 
 struct Transport {
   Path ca_file;
@@ -25,13 +22,11 @@ struct Transport {
   Path key_file;
   SecretSource proxy;
   bool allow_insecure_http = false;
-};
 
-struct Cadence {
-  Duration interval = 60s;
-  Duration timeout = 10s;
-  int failure_threshold = 2;
-  int success_threshold = 2;
+  /// For a request to `destination` on behalf of `owner`. A client certificate is a credential, so another origin does
+  /// not get it.
+  Transport toward(const Url& destination, const Url& owner) const;
+  bool operator==(const Transport&) const = default;
 };
 
 BOOST_DEFINE_ENUM_CLASS(CredentialType, client_credentials, refresh_token, bearer, api_key)
@@ -48,10 +43,11 @@ struct AssertionSettings {
   std::string algorithm;
   std::string audience;
   Path certificate_file;
+
+  bool operator==(const AssertionSettings&) const = default;
 };
 
-struct CredentialSettings {
-  std::string name;
+struct CredentialSettings : CredentialPolicy {
   CredentialType type = CredentialType::client_credentials;
   Transport transport;
 
@@ -78,21 +74,14 @@ struct CredentialSettings {
   std::vector<std::string> algorithms = asymmetric_algorithms;
   Duration leeway = 60s;
 
-  Duration jwks_interval = 10s;
   std::optional<Duration> mint_interval;
-  std::optional<Duration> grace_period;
   /// Assumed for a token that does not state its lifetime.
   Duration token_lifetime = 1h;
-  Duration max_key_age = 365 * one_day;
-  Duration min_prepublish = 10min;
   std::optional<int> max_mints_per_day;
-  std::optional<Time> secret_expires_at;
-  bool check_token_endpoint = false;
-  bool managed = false;
 
-  bool mints() const { return type == CredentialType::client_credentials || type == CredentialType::refresh_token; }
   /// The RFC 8707 resource to ask for on behalf of a target; empty for none.
   std::string resource_for(const Url& target) const;
+  bool operator==(const CredentialSettings&) const = default;
 };
 
 struct ToolCall {
@@ -100,19 +89,15 @@ struct ToolCall {
   /// A JSON object.
   std::string arguments = "{}";
   std::string expect_text;
+
+  bool operator==(const ToolCall&) const = default;
 };
 
 /// Oldest first.
 inline const std::vector<std::string> protocol_revisions = {"2024-11-05", "2025-03-26", "2025-06-18", "2025-11-25",
                                                             "2026-07-28"};
 
-struct TargetSettings {
-  std::string name;
-  Url url;
-  /// Empty for an open server.
-  std::string credential;
-  Labels labels;
-  Cadence cadence;
+struct TargetSettings : TargetPolicy {
   std::shared_ptr<const Transport> transport = std::make_shared<Transport>();
   std::vector<std::pair<std::string, SecretSource>> headers;
   /// Empty: detect it.
@@ -122,11 +107,8 @@ struct TargetSettings {
   std::vector<std::string> expect_tools;
   std::optional<ToolCall> call;
   std::optional<Duration> max_latency;
-  bool expect_auth = false;
-  bool tools_changed = true;
-  Duration certificate_warning = 14 * one_day;
-  std::optional<Duration> audit_interval;
-  SeverityOverrides severity;
+
+  bool operator==(const TargetSettings& other) const;
 };
 
 BOOST_DEFINE_ENUM_CLASS(ReceiverType, slack, webhook, alertmanager, pagerduty, teams, discord, ntfy)
@@ -162,7 +144,7 @@ struct MaintenanceWindow {
   Matcher matcher;
 };
 
-BOOST_DEFINE_ENUM_CLASS(TokenStore, file, none)
+BOOST_DEFINE_ENUM_CLASS(TokenStorage, file, none)
 BOOST_DEFINE_ENUM_CLASS(LogFormat, text, json)
 BOOST_DEFINE_ENUM_CLASS(LogLevel, debug, info, warning, error)
 
@@ -183,7 +165,7 @@ struct Settings {
   Url external_url;
   Path database = "mcpcanary.db";
   Duration retention = 90 * one_day;
-  TokenStore token_store = TokenStore::file;
+  TokenStorage token_store = TokenStorage::file;
   LogFormat log_format = LogFormat::text;
   LogLevel log_level = LogLevel::info;
   Cadence defaults;
@@ -194,6 +176,8 @@ struct Settings {
   /// Only those of this shard.
   std::vector<std::shared_ptr<const TargetSettings>> targets;
   std::vector<Path> target_file_patterns;
+  /// The files that those named, each with its stamp from just before it was read.
+  std::map<Path, std::string> target_file_stamps;
 
   std::vector<ReceiverSettings> receivers;
   SeverityOverrides severity;

@@ -121,6 +121,7 @@ void TargetReader::read_file_sd(const Path& path, const Source& main) {
   // Whoever writes these files must not be able to read the daemon's environment through them.
   Source source{path.string(), path.parent_path(), [](const std::string&) { return std::nullopt; }, true,
                 main.problems};
+  settings_.target_file_stamps[path] = file_stamp(path);
   const auto content = read_file(path, limits::config_bytes);
   if (!content) return main.problems.push_back({source.file, 0, content.error()});
   const auto root = parse_document(*content, source.file, main.problems);

@@ -1,12 +1,23 @@
 #include "storage/controls.hpp"
 
 #include "storage/query.hpp"
+#include "storage/record.hpp"
 
 namespace mcpcanary {
 
-// These member names are part of the stored format.
-NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE_WITH_DEFAULT(Matcher, targets, causes, issuer, labels)
-NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE_WITH_DEFAULT(Silence, matcher, starts_at, ends_at, comment)
+void stored_fields(RecordOf<Matcher> auto& matcher, auto field) {
+  field("targets", matcher.targets);
+  field("causes", matcher.causes);
+  field("issuer", matcher.issuer);
+  field("labels", matcher.labels);
+}
+
+void stored_fields(RecordOf<Silence> auto& silence, auto field) {
+  field("matcher", silence.matcher);
+  field("starts_at", silence.starts_at);
+  field("ends_at", silence.ends_at);
+  field("comment", silence.comment);
+}
 
 }  // namespace mcpcanary
 

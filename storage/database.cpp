@@ -47,9 +47,9 @@ Result<std::unique_ptr<Database>> open_database(const Path& path, Access access)
     return refuse(denied ? denied.message() : "it does not exist; `mcpcanary run` creates it");
   }
   try {
-    constexpr int patience_ms = 5000;
+    constexpr int busy_timeout_ms = 5000;
     const int flags = SQLite::OPEN_READWRITE | (access == Access::daemon ? SQLite::OPEN_CREATE : 0);
-    auto database = std::make_unique<Database>(path.string(), flags, patience_ms);
+    auto database = std::make_unique<Database>(path.string(), flags, busy_timeout_ms);
     if (const auto usable = check_contents(*database, access); !usable) return refuse(usable.error());
     if (access == Access::daemon) {
       database->exec("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 16777216");

@@ -1,13 +1,16 @@
 #include "storage/history.hpp"
 
 #include "storage/query.hpp"
+#include "storage/record.hpp"
 
-namespace mcpcanary::mcp {
+namespace mcpcanary {
 
-// These member names are part of the stored format.
-NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE_WITH_DEFAULT(ToolDigest, schemas, description)
+void stored_fields(RecordOf<ToolDigest> auto& digest, auto field) {
+  field("schemas", digest.schemas);
+  field("description", digest.description);
+}
 
-}  // namespace mcpcanary::mcp
+}  // namespace mcpcanary
 
 namespace mcpcanary::storage {
 
@@ -48,7 +51,7 @@ void save_tools(Database& database, const std::string& target, const KnownTools&
 std::map<std::string, KnownTools> load_tools(Database& database) {
   std::map<std::string, KnownTools> tools;
   for (Query rows(database, "SELECT target, url, digests FROM tools"); rows.next_row();) {
-    tools[rows.text(0)] = {rows.text(1), rows.json(2).get<mcp::ToolDigests>()};
+    tools[rows.text(0)] = {rows.text(1), rows.json(2).get<ToolDigests>()};
   }
   return tools;
 }

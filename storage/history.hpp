@@ -1,6 +1,7 @@
 #pragma once
 
-#include "probes/mcp/report.hpp"
+#include "base/time.hpp"
+#include "diagnosis/tools.hpp"
 #include "storage/database.hpp"
 
 namespace mcpcanary {
@@ -16,12 +17,6 @@ struct Rollup {
   double latency_max = 0;
 
   std::int64_t probes() const { return up + degraded + down; }
-};
-
-/// What a target last listed, and at which address.
-struct KnownTools {
-  std::string url;
-  mcp::ToolDigests digests;
 };
 
 }  // namespace mcpcanary

@@ -1,16 +1,60 @@
 #include "storage/incidents.hpp"
 
 #include "storage/query.hpp"
+#include "storage/record.hpp"
 
 namespace mcpcanary {
 
-// These member names are part of the stored format.
-NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE_WITH_DEFAULT(Subject, scope, owner, topic)
-NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE_WITH_DEFAULT(Finding, subject, cause, severity, also_possible, summary, evidence,
-                                                remedy, issuer, kid, labels, deadline, gist, pace)
-NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE_WITH_DEFAULT(Told, subject, cause, severity, at, issuer, labels)
-NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE_WITH_DEFAULT(Incident, id, finding, targets, opened_at, resolved_at, resolution,
-                                                told)
+// The stored topic is "availability", or "key/" and the key's id, or empty for a target's health.
+void to_json(Json& object, const Subject& subject) {
+  const std::string topic = subject.topic == Topic::health ? "" : name_of(subject.topic);
+  object = {{"scope", subject.scope},
+            {"owner", subject.owner},
+            {"topic", subject.key.empty() ? topic : topic + "/" + subject.key}};
+}
+
+void from_json(const Json& object, Subject& subject) {
+  const std::string topic = text_at(object, "topic");
+  const std::size_t slash = topic.find('/');
+  subject = {object.at("scope").get<Scope>(), text_at(object, "owner"),
+             topic.empty() ? Topic::health : from_name<Topic>(topic.substr(0, slash)).value(),
+             slash == std::string::npos ? "" : topic.substr(slash + 1)};
+}
+
+void stored_fields(RecordOf<Finding> auto& finding, auto field) {
+  field("subject", finding.subject);
+  field("cause", finding.cause);
+  field("severity", finding.severity);
+  field("also_possible", finding.also_possible);
+  field("summary", finding.summary);
+  field("evidence", finding.evidence);
+  field("remedy", finding.remedy);
+  field("issuer", finding.issuer);
+  field("kid", finding.kid);
+  field("labels", finding.labels);
+  field("deadline", finding.deadline);
+  field("gist", finding.wording_key);
+  field("pace", finding.check_interval);
+}
+
+void stored_fields(RecordOf<Notified> auto& notified, auto field) {
+  field("subject", notified.subject);
+  field("cause", notified.cause);
+  field("severity", notified.severity);
+  field("at", notified.at);
+  field("issuer", notified.issuer);
+  field("labels", notified.labels);
+}
+
+void stored_fields(RecordOf<Incident> auto& incident, auto field) {
+  field("id", incident.id);
+  field("finding", incident.finding);
+  field("targets", incident.targets);
+  field("opened_at", incident.opened_at);
+  field("resolved_at", incident.resolved_at);
+  field("resolution", incident.resolution);
+  field("told", incident.notified);
+}
 
 }  // namespace mcpcanary
 
@@ -45,7 +89,7 @@ bool acknowledge(Database& database, std::int64_t incident, Time now) {
   if (Query(database, "UPDATE incidents SET acknowledged_at = ? WHERE id = ? AND acknowledged_at IS NULL")
           .with(now, incident)
           .run() > 0) {
-    append_timeline(database, incident, {{now, "acknowledged", "Acknowledged; reminders stop"}});
+    append_timeline(database, incident, {{now, EntryKind::acknowledged, "Acknowledged; reminders stop"}});
   }
   return true;
 }
@@ -68,7 +112,10 @@ std::optional<Incident> find_incident(Database& database, std::int64_t id) {
 Timeline load_timeline(Database& database, std::int64_t incident) {
   Query query(database, "SELECT at, kind, message FROM timeline WHERE incident = ? ORDER BY at, rowid");
   Timeline timeline;
-  for (query.with(incident); query.next_row();) timeline.push_back({query.time(0), query.text(1), query.text(2)});
+  for (query.with(incident); query.next_row();) {
+    timeline.push_back(
+        {query.time(0), from_name<EntryKind>(query.text(1)).value_or(EntryKind::updated), query.text(2)});
+  }
   return timeline;
 }
 
@@ -95,7 +142,7 @@ std::vector<Notification> load_outbox(Database& database) {
     const Json detail = query.json(4);
     pending.push_back({query.text(0), query.text(1), Json(query.text(2)).get<Event>(), query.time(3),
                        std::make_shared<Incident>(detail.at("incident").get<Incident>()),
-                       detail.at("previous").get<std::optional<Told>>()});
+                       detail.at("previous").get<std::optional<Notified>>()});
   }
   return pending;
 }

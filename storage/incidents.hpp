@@ -1,6 +1,6 @@
 #pragma once
 
-#include "probes/diagnosis/incident.hpp"
+#include "diagnosis/incident.hpp"
 #include "storage/database.hpp"
 
 namespace mcpcanary {
@@ -14,7 +14,7 @@ struct Notification {
   Time created_at{};
   std::shared_ptr<const Incident> incident;
   /// What the receiver knew before.
-  std::optional<Told> previous;
+  std::optional<Notified> previous;
 };
 
 }  // namespace mcpcanary

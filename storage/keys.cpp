@@ -1,16 +1,39 @@
 #include "storage/keys.hpp"
 
+#include "probes/jose/key.hpp"
 #include "storage/controls.hpp"
 #include "storage/query.hpp"
+#include "storage/record.hpp"
 
 namespace mcpcanary {
 
-// These member names are part of the stored format.
-NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE_WITH_DEFAULT(KeyRecord, first_published, present_at_start, returned_at,
-                                                first_signing, last_signing, superseded_at, tokens_expire_at,
-                                                token_lifetime, token_alg, removed_at, removal)
-NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE_WITH_DEFAULT(IssuerStatus, polled_at, poll_interval, signer_known_at, mints_overdue,
-                                                unsteady_keys, grace_period, credentials_without_grace, min_prepublish)
+void stored_fields(RecordOf<KeyRecord> auto& record, auto field) {
+  field("first_published", record.first_published);
+  field("present_at_start", record.present_at_start);
+  field("returned_at", record.returned_at);
+  field("first_signing", record.first_signing);
+  field("last_signing", record.last_signing);
+  field("superseded_at", record.superseded_at);
+  field("tokens_expire_at", record.tokens_expire_at);
+  field("token_lifetime", record.token_lifetime);
+  field("token_alg", record.token_alg);
+  field("removed_at", record.removed_at);
+  field("removal", record.removal);
+}
+
+void stored_fields(RecordOf<IssuerStatus> auto& status, auto field) {
+  field("polled_at", status.polled_at);
+  field("poll_interval", status.poll_interval);
+  field("signer_known_at", status.signer_known_at);
+  field("mints_overdue", status.mints_overdue);
+  field("unsteady_keys", status.unsteady_keys);
+  field("grace_period", status.grace_period);
+  field("credentials_without_grace", status.credentials_without_grace);
+  field("min_prepublish", status.min_prepublish);
+  field("watched", status.watched);
+  field("jwks_address", status.jwks_address);
+  field("discovered", status.discovered);
+}
 
 }  // namespace mcpcanary
 
@@ -37,7 +60,17 @@ void add_acceptance(Database& database, const std::string& issuer, const std::st
       .run();
 }
 
-std::map<std::string, StoredIssuer> load_issuers(Database& database) {
+void delete_acceptances(Database& database, const std::vector<std::string>& targets) {
+  Query(database, "DELETE FROM acceptances WHERE target IN (SELECT value FROM json_each(?))").with(Json(targets)).run();
+}
+
+void merge_issuer(Database& database, const std::string& name, const std::string& into) {
+  Query(database, "UPDATE OR REPLACE acceptances SET issuer = ?2 WHERE issuer = ?1").with(name, into).run();
+  Query(database, "DELETE FROM keys WHERE issuer = ?").with(name).run();
+  Query(database, "DELETE FROM issuers WHERE name = ?").with(name).run();
+}
+
+KeyHistories load_issuers(Database& database) {
   std::map<std::string, std::vector<KeyRecord>> records;
   for (Query keys(database, "SELECT issuer, detail FROM keys ORDER BY rowid"); keys.next_row();) {
     const Json detail = keys.json(1);
@@ -46,18 +79,22 @@ std::map<std::string, StoredIssuer> load_issuers(Database& database) {
     records[keys.text(0)].push_back(std::move(record));
   }
   const auto marks = load_compromised_keys(database);
-  std::map<std::string, StoredIssuer> issuers;
+  KeyHistories issuers;
   for (Query rows(database, "SELECT name, detail FROM issuers"); rows.next_row();) {
-    StoredIssuer& issuer = issuers[rows.text(0)];
+    KeyHistory& issuer = issuers[rows.text(0)];
     issuer.status = rows.json(1).get<IssuerStatus>();
     issuer.ledger = Ledger(std::move(records[rows.text(0)]));
     issuer.ledger.set_grace(issuer.status.grace_period);
     issuer.ledger.set_compromised(marks);
   }
-  for (Query rows(database, "SELECT issuer, key, target FROM acceptances"); rows.next_row();) {
-    issuers[rows.text(0)].accepted_by[rows.text(1)].insert(rows.text(2));
-  }
   return issuers;
+}
+
+void load_acceptances(Database& database, KeyHistories& issuers) {
+  for (Query rows(database, "SELECT issuer, key, target FROM acceptances"); rows.next_row();) {
+    const auto issuer = issuers.find(rows.text(0));
+    if (issuer != issuers.end()) issuer->second.accepted_by.add(rows.text(1), rows.text(2));
+  }
 }
 
 void save_mints(Database& database, const std::string& credential, const oauth::MintBudget& budget) {

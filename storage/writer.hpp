@@ -1,12 +1,13 @@
 #pragma once
 
+#include <SQLiteCpp/Statement.h>
+
 #include <atomic>
-#include <condition_variable>
 #include <deque>
 #include <functional>
 #include <mutex>
-#include <thread>
 
+#include "base/worker.hpp"
 #include "storage/database.hpp"
 
 namespace mcpcanary::storage {
@@ -17,15 +18,17 @@ class Writer {
  public:
   using Change = std::function<void(Database&)>;
 
-  explicit Writer(std::unique_ptr<Database> database);
-  Writer(const Writer&) = delete;
-  Writer& operator=(const Writer&) = delete;
-  ~Writer() { stop(); }
-  /// Makes one last try at what is waiting, and ends the thread.
-  void stop();
+  Writer(Loop& loop, std::unique_ptr<Database> database);
 
-  /// `tried` runs on the writer's thread after the first try, whether that committed or not.
+  /// Ends the thread, and makes one last try at what is waiting.
+  void finish();
+  /// Ends the thread, and nothing more.
+  void halt() { worker_.join(); }
+
+  /// `tried` runs on the loop after the first try, whether that committed or not.
   void write(Change change, std::function<void()> tried = nullptr);
+  /// The same, with a task that ends after that first try. Await it at once, or not at all.
+  Task<> write_and_wait(Change change);
   /// `read` runs on the writer's thread whenever another process has changed the database.
   void watch(Change read);
 
@@ -38,21 +41,25 @@ class Writer {
     std::function<void()> tried;
   };
 
-  void run();
-  void commit(std::deque<Job>& jobs);
+  void run_round(bool last);
+  void commit();
   void look_for_outside_change(const Change& read);
 
+  Loop& loop_;
+  // Only the worker's thread touches these.
   std::unique_ptr<Database> database_;
+  std::unique_ptr<SQLite::Statement> version_query_;
   std::int64_t data_version_ = -1;
+  std::deque<Job> waiting_;
+  Instant next_try_;
+
   std::atomic<bool> healthy_ = true;
   std::atomic<std::size_t> held_back_ = 0;
-
   mutable std::mutex mutex_;
-  std::condition_variable woken_;
-  std::deque<Job> arrived_;
+  std::vector<Job> arrived_;
   Change watcher_;
-  bool stopping_ = false;
-  std::thread thread_;
+  /// Last, so that its thread ends before the rest is destroyed.
+  Worker worker_;
 };
 
 }  // namespace mcpcanary::storage

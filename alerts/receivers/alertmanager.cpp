@@ -9,7 +9,7 @@ constexpr Duration alertmanager_refresh = 30s;
 constexpr Duration alert_life = 5min;
 
 /// Nothing here differs between replicas or shards, so that Alertmanager sees their alerts as one.
-Json alert_labels(const Told& state) {
+Json alert_labels(const Notified& state) {
   Json labels = Json::object();
   for (const auto& [given, value] : state.labels) {
     const std::string name = identifier(given);
@@ -21,12 +21,11 @@ Json alert_labels(const Told& state) {
   if (!state.issuer.empty()) labels["issuer"] = state.issuer;
   if (state.subject.scope == Scope::target) labels["target"] = state.subject.owner;
   if (state.subject.scope == Scope::credential) labels["credential"] = state.subject.owner;
-  if (const auto key = state.subject.topic.find('/'); key != std::string::npos)
-    labels["key"] = state.subject.topic.substr(key + 1);
+  if (!state.subject.key.empty()) labels["key"] = state.subject.key;
   return labels;
 }
 
-Json alert_json(const Envelope& envelope, const Incident& incident, const Told& state, Time ends_at) {
+Json alert_json(const Delivery& delivery, const Incident& incident, const Notified& state, Time ends_at) {
   const Finding& finding = incident.finding;
   Json annotations = {
       {"summary", finding.summary}, {"remedy", finding.remedy}, {"runbook", "docs/causes.md#" + name_of(state.cause)}};
@@ -36,29 +35,29 @@ Json alert_json(const Envelope& envelope, const Incident& incident, const Told& 
                 {"annotations", annotations},
                 {"startsAt", rfc3339(std::min(incident.opened_at, ends_at))},
                 {"endsAt", rfc3339(ends_at)}};
-  if (!envelope.external_url.empty()) alert["generatorURL"] = incident_link(incident, envelope.external_url);
+  if (!delivery.external_url.empty()) alert["generatorURL"] = incident_link(incident, delivery.external_url);
   return alert;
 }
 
-http::Request build_alertmanager(const Envelope& envelope) {
+http::Request build_alertmanager(const Delivery& delivery) {
   Json alerts = Json::array();
-  for (const Notification& notification : envelope.batch) {
+  for (const Notification& notification : delivery.batch) {
     const Incident& incident = *notification.incident;
     // Labels are an alert's identity. A refresh repeats those that were sent; an escalation ends them and starts
     // others.
-    const Told latest = Told::of(incident.finding, envelope.now);
-    const Told earlier = notification.previous.value_or(latest);
+    const Notified latest = Notified::of(incident.finding, delivery.now);
+    const Notified earlier = notification.previous.value_or(latest);
     const Event event = notification.event;
     if (event == Event::opened || event == Event::escalated)
-      alerts.push_back(alert_json(envelope, incident, latest, envelope.now + alert_life));
+      alerts.push_back(alert_json(delivery, incident, latest, delivery.now + alert_life));
     if (event != Event::opened) {
       alerts.push_back(
-          alert_json(envelope, incident, earlier, envelope.now + (event == Event::reminder ? alert_life : 0s)));
+          alert_json(delivery, incident, earlier, delivery.now + (event == Event::reminder ? alert_life : 0s)));
     }
   }
-  http::Request request = envelope.post(alerts);
-  const std::string path = without_trailing_slash(envelope.url.path);
-  if (!path.ends_with("/alerts")) request.url = envelope.url.resolve(path + "/api/v2/alerts").value_or(envelope.url);
+  http::Request request = delivery.post(alerts);
+  const std::string path = without_trailing_slash(delivery.url.path);
+  if (!path.ends_with("/alerts")) request.url = delivery.url.resolve(path + "/api/v2/alerts").value_or(delivery.url);
   return request;
 }
 

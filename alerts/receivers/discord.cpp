@@ -5,11 +5,11 @@ namespace mcpcanary {
 namespace {
 
 // The limits add up to less than the 6,000 characters that Discord allows a message's embeds.
-http::Request build_discord(const Envelope& envelope) {
+http::Request build_discord(const Delivery& delivery) {
   constexpr int green = 0x2E7D32;
   constexpr int red = 0xC62828;
   constexpr int amber = 0xEF8F00;
-  const Message message = envelope.message();
+  const Message message = delivery.message();
   Json embed = {{"title", escaped_within(message.title, 256, escape_markdown)},
                 {"description", escaped_within(message.body, 2500, escape_markdown)},
                 {"color", message.good_news                        ? green
@@ -26,7 +26,7 @@ http::Request build_discord(const Envelope& envelope) {
   }
   if (!message.link.empty()) embed["url"] = message.link;
   http::Request request =
-      envelope.post({{"embeds", Json::array({embed})}, {"allowed_mentions", {{"parse", Json::array()}}}});
+      delivery.post({{"embeds", Json::array({embed})}, {"allowed_mentions", {{"parse", Json::array()}}}});
   // Without it, Discord answers 204 even for a message that it did not save.
   if (!contains(request.url.text, "wait="))
     request.url.text += contains(request.url.text, "?") ? "&wait=true" : "?wait=true";

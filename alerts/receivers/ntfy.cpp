@@ -4,15 +4,15 @@
 namespace mcpcanary {
 namespace {
 
-http::Request build_ntfy(const Envelope& envelope) {
-  const Message message = envelope.message();
+http::Request build_ntfy(const Delivery& delivery) {
+  const Message message = delivery.message();
   const bool urgent = !message.good_news && message.severity == Severity::critical;
   // JSON goes to the server's root: at a topic's own URL it would become the message's text.
-  const std::string path = without_trailing_slash(envelope.url.path);
-  const bool topic_in_url = envelope.settings.topic.empty();
+  const std::string path = without_trailing_slash(delivery.url.path);
+  const bool topic_in_url = delivery.settings.topic.empty();
   const std::size_t last_segment = path.rfind('/') + 1;
   // 3,000 bytes stay under the 4,096 of a message, and under the 8,192 of a body even if each is escaped.
-  Json body = {{"topic", topic_in_url ? path.substr(last_segment) : envelope.settings.topic},
+  Json body = {{"topic", topic_in_url ? path.substr(last_segment) : delivery.settings.topic},
                {"title", truncate(message.title, 250)},
                {"message", truncate(message.body + (message.remedy.empty() ? "" : "\n\n" + message.remedy), 3000)},
                {"priority", urgent ? 5 : 3},
@@ -20,8 +20,8 @@ http::Request build_ntfy(const Envelope& envelope) {
                                      : urgent          ? "rotating_light"
                                                        : "warning"})}};
   if (!message.link.empty()) body["click"] = message.link;
-  http::Request request = envelope.post(body);
-  if (topic_in_url) request.url = envelope.url.resolve(path.substr(0, last_segment)).value_or(envelope.url);
+  http::Request request = delivery.post(body);
+  if (topic_in_url) request.url = delivery.url.resolve(path.substr(0, last_segment)).value_or(delivery.url);
   return request;
 }
 

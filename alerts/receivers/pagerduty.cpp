@@ -4,17 +4,17 @@
 namespace mcpcanary {
 namespace {
 
-http::Request build_pagerduty(const Envelope& envelope) {
-  const Notification& notification = envelope.batch.front();
+http::Request build_pagerduty(const Delivery& delivery) {
+  const Notification& notification = delivery.batch.front();
   const Incident& incident = *notification.incident;
   const Finding& finding = incident.finding;
   const bool resolved = notification.event == Event::resolved;
   // With its time, the key stays unique when a new database starts counting from 1 again.
   Json body = {
-      {"routing_key", envelope.secret.reveal()},
+      {"routing_key", delivery.secret.reveal()},
       {"event_action", resolved ? "resolve" : "trigger"},
       {"dedup_key", fmt::format("mcpcanary-{}-{}", incident.id, incident.opened_at.time_since_epoch().count())}};
-  if (resolved) return envelope.post(body);
+  if (resolved) return delivery.post(body);
 
   Json details = public_json(incident);
   details["targets"] = join_some(incident.targets, 100);
@@ -24,10 +24,10 @@ http::Request build_pagerduty(const Envelope& envelope) {
                      {"class", finding.cause},
                      {"timestamp", rfc3339(incident.opened_at)},
                      {"custom_details", details}};
-  if (!envelope.external_url.empty()) {
-    body["links"].push_back({{"href", incident_link(incident, envelope.external_url)}, {"text", "Timeline"}});
+  if (!delivery.external_url.empty()) {
+    body["links"].push_back({{"href", incident_link(incident, delivery.external_url)}, {"text", "Timeline"}});
   }
-  return envelope.post(body);
+  return delivery.post(body);
 }
 
 }  // namespace

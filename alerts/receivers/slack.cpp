@@ -15,11 +15,11 @@ Json slack_plain(const std::string& text, std::size_t most) {
 
 Json slack_marked_up(const std::string& markup) { return {{"type", "mrkdwn"}, {"text", markup}, {"verbatim", true}}; }
 
-http::Request build_slack(const Envelope& envelope) {
-  const Message message = envelope.message();
+http::Request build_slack(const Delivery& delivery) {
+  const Message message = delivery.message();
   const std::string text = message.title + "\n" + message.body + (message.remedy.empty() ? "" : " " + message.remedy);
   Json body = {{"text", escaped_within(text, 4000, escape_slack)}, {"mrkdwn", false}, {"unfurl_links", false}};
-  if (envelope.plain) return envelope.post(body);
+  if (delivery.plain) return delivery.post(body);
 
   const char* light = message.good_news ? "✅ " : message.severity == Severity::critical ? "🔴 " : "🟠 ";
   Json& blocks = body["blocks"];
@@ -38,7 +38,7 @@ http::Request build_slack(const Envelope& envelope) {
   if (!message.link.empty())
     context.push_back(slack_marked_up("<" + escape_slack(message.link) + "|Open the timeline>"));
   blocks.push_back({{"type", "context"}, {"elements", context}});
-  return envelope.post(body);
+  return delivery.post(body);
 }
 
 }  // namespace

@@ -8,8 +8,8 @@ Json text_block(const std::string& text, std::size_t most) {
 }
 
 // The limits keep a card well under the 20 KB that Workflows posts reliably.
-http::Request build_teams(const Envelope& envelope) {
-  const Message message = envelope.message();
+http::Request build_teams(const Delivery& delivery) {
+  const Message message = delivery.message();
   Json title = text_block(message.title, 300);
   title["weight"] = "Bolder";
   title["size"] = "Medium";
@@ -28,7 +28,7 @@ http::Request build_teams(const Envelope& envelope) {
     card["actions"].push_back({{"type", "Action.OpenUrl"}, {"title", "Open the timeline"}, {"url", message.link}});
   }
   const Json attachment = {{"contentType", "application/vnd.microsoft.card.adaptive"}, {"content", card}};
-  return envelope.post({{"type", "message"}, {"attachments", Json::array({attachment})}});
+  return delivery.post({{"type", "message"}, {"attachments", Json::array({attachment})}});
 }
 
 }  // namespace

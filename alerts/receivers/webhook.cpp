@@ -4,20 +4,20 @@
 namespace mcpcanary {
 namespace {
 
-http::Request build_webhook(const Envelope& envelope) {
-  const Notification& notification = envelope.batch.front();
+http::Request build_webhook(const Delivery& delivery) {
+  const Notification& notification = delivery.batch.front();
   Json body = {{"id", notification.id},
                {"event", notification.event},
                {"incident", public_json(*notification.incident)},
-               {"url", text_or_null(incident_link(*notification.incident, envelope.external_url))}};
+               {"url", text_or_null(incident_link(*notification.incident, delivery.external_url))}};
   if (is_test(*notification.incident)) body["test"] = true;
-  http::Request request = envelope.post(body);
-  const std::int64_t timestamp = unix_seconds(envelope.now);
+  http::Request request = delivery.post(body);
+  const std::int64_t timestamp = unix_seconds(delivery.now);
   request.headers.emplace_back("webhook-id", notification.id);
   request.headers.emplace_back("webhook-timestamp", std::to_string(timestamp));
-  if (!envelope.secret.empty()) {
+  if (!delivery.secret.empty()) {
     request.headers.emplace_back("webhook-signature",
-                                 webhook_signature(envelope.secret, notification.id, timestamp, request.body));
+                                 webhook_signature(delivery.secret, notification.id, timestamp, request.body));
   }
   return request;
 }

@@ -2,10 +2,10 @@
 
 #include "base/json.hpp"
 #include "base/text.hpp"
-#include "probes/diagnosis/forgeries.hpp"
 #include "probes/jose/jwt.hpp"
-#include "probes/oauth/refresh.hpp"
+#include "probes/oauth/forgeries.hpp"
 #include "probes/oauth/resource_metadata.hpp"
+#include "probes/refusal/forgery_trial.hpp"
 
 namespace mcpcanary::auditing {
 namespace {
@@ -21,20 +21,17 @@ Check required(std::string name, const std::string& flaw, std::string if_good, s
   return graded(std::move(name), Level::required, flaw, std::move(if_good), std::move(remedy));
 }
 
-oauth::Outcome<oauth::Token> token_of(const oauth::Outcome<oauth::Grant>& grant) {
-  return grant.map([](const oauth::Grant& granted) { return granted.token; });
-}
-
 }  // namespace
 
 Auditor::Auditor(http::Client& http, const Settings& settings, const TargetSettings& target, Options options)
     : http_(http),
       settings_(settings),
       target_(target),
-      credential_(settings.credentials.at(target.credential)),
-      resource_(credential_->resource_for(target.url)),
+      credential_settings_(settings.credentials.at(target.credential)),
+      credential_(oauth::make_credential(*credential_settings_, settings.database)),
+      resource_(credential_settings_->resource_for(target.url)),
       options_(std::move(options)),
-      issuer_(http, credential_, settings.defaults.timeout) {}
+      issuer_(http, credential_settings_, settings.defaults.timeout) {}
 
 Task<Checks> Auditor::run() {
   const bool proved = co_await prove_good_token();
@@ -42,8 +39,8 @@ Task<Checks> Auditor::run() {
   const auto fetched = co_await issuer_.fetch_keys(false);
   const std::optional<jose::KeySet> keys = fetched.value_or(std::nullopt);
   Ledger ledger;
-  if (keys) ledger.observe(std::vector(1, *keys), wall_now());
-  ledger.attribute(good_, asymmetric_algorithms);
+  if (keys) ledger.observe(std::vector(1, keys->facts()), wall_now());
+  good_.key = oauth::find_signer(good_, ledger, asymmetric_algorithms);
 
   for (const Forgery& forgery : forge_from(good_, ledger)) {
     Check check = untested(forgery.check, "it needs a JWT and its published key");
@@ -66,37 +63,24 @@ Task<Checks> Auditor::run() {
 
 Task<mcp::Report> Auditor::present(Secret token) {
   http::SecretFields authorization;
-  if (!token.empty()) authorization.push_back(oauth::token_header(*credential_, token));
+  if (!token.empty()) authorization.push_back(credential_->header(token));
   http::Connection connection(http_, *target_.transport);
-  const mcp::Plan listing{mcp::Step::listing, false};
+  const mcp::Plan listing{Step::listing, false};
   co_return co_await mcp::probe(connection, target_, memory_, std::move(authorization), listing);
-}
-
-Task<oauth::Outcome<oauth::Token>> Auditor::obtain_token() {
-  if (credential_->type == CredentialType::client_credentials)
-    co_return token_of(co_await issuer_.request_token(resource_, Secret()));
-  if (credential_->type == CredentialType::refresh_token) {
-    oauth::RefreshChain chain(credential_->token, settings_.database);
-    co_return token_of(co_await chain.refresh(issuer_, resource_));
-  }
-  const auto value = credential_->token.read();
-  if (!value) co_return oauth::failure(oauth::Failure::Kind::client_rejected, value.error());
-  co_return oauth::static_token(*value, wall_now());
 }
 
 Task<oauth::Outcome<oauth::Token>> Auditor::obtain_spare() {
   using Kind = oauth::Failure::Kind;
-  // Revoking a token that came from a refresh may take the daemon's whole grant with it.
-  if (credential_->type != CredentialType::client_credentials)
+  if (!credential_->has_spare_tokens())
     co_return oauth::failure(Kind::request_rejected, "a spare token needs client_credentials");
-  auto spare = co_await obtain_token();
+  auto spare = co_await credential_->obtain(issuer_, resource_);
   if (spare && spare->id == good_.id)
     co_return oauth::failure(Kind::request_rejected, "the issuer hands out the same token again");
   co_return spare;
 }
 
 Task<bool> Auditor::prove_good_token() {
-  const auto token = co_await obtain_token();
+  const auto token = co_await credential_->obtain(issuer_, resource_);
   std::string flaw = token ? "" : "no token could be had: " + token.error().detail;
   if (token) {
     good_ = *token;
@@ -109,17 +93,15 @@ Task<bool> Auditor::prove_good_token() {
 }
 
 Task<Check> Auditor::must_refuse(std::string name, std::string how, Secret token, std::string remedy) {
-  const auto report = co_await present(token);
-  const Answer answer = read_answer(report);
-  if (!report.failure) co_return required(name, "it lists tools to a request " + how, "", remedy);
-  if (answer.failure == Cause::rate_limited || answer.status == 0) co_return untested(name, answer.detail);
-  if (!answer.refused()) {
-    // An error counts as a refusal only if the token made the difference.
-    const Answer control = read_answer(co_await present(good_.value));
-    if (!control.accepted() && !good_.fading(wall_now()))
-      co_return untested(name, "it fails with a good token too: " + control.detail);
+  const ListTools list_tools = std::bind_front(&Auditor::present, this);
+  const ForgeryTrial trial = co_await try_forgery(list_tools, token, &good_);
+  const Answer& answer = trial.answer;
+  if (trial.outcome == Enforcement::let_in) co_return required(name, "it lists tools to a request " + how, "", remedy);
+  if (trial.outcome == Enforcement::no_evidence) {
+    co_return untested(name,
+                       trial.control ? "it fails with a good token too: " + trial.control->detail : answer.detail);
   }
-  const http::Response& response = report.failure->response;
+  const http::Response& response = trial.report.failure->response;
   refusals_.push_back({name, answer, response.all_headers("www-authenticate"), echoes(response, token)});
   co_return required(name, "", fmt::format("HTTP {} to a request {}", answer.status, how), "");
 }
@@ -132,21 +114,21 @@ Task<std::vector<std::string>> Auditor::audiences_of(oauth::Token token) {
 
 Task<Check> Auditor::try_other_audience() {
   const std::string name = "other_audience";
-  if (credential_->type != CredentialType::client_credentials)
+  if (!credential_->has_spare_tokens())
     co_return untested(name, "a token for another audience needs client_credentials");
   std::string audience = options_.other_audience;
   for (const auto& other : settings_.targets) {
     const bool elsewhere = other->credential == target_.credential && other->url.origin != target_.url.origin &&
-                           credential_->resource_for(other->url) != resource_;
-    if (audience.empty() && elsewhere) audience = credential_->resource_for(other->url);
+                           credential_settings_->resource_for(other->url) != resource_;
+    if (audience.empty() && elsewhere) audience = credential_settings_->resource_for(other->url);
   }
   if (audience.empty()) audience = "https://audit.mcpcanary.invalid/mcp";
-  const auto credential = std::make_shared<CredentialSettings>(*credential_);
+  const auto credential = std::make_shared<CredentialSettings>(*credential_settings_);
   const bool by_resource = credential->audience.empty();
   if (!by_resource) credential->audience = audience;
   oauth::IssuerClient issuer(http_, credential, settings_.defaults.timeout);
   const std::string resource = by_resource ? audience : "";
-  const auto token = token_of(co_await issuer.request_token(resource, Secret()));
+  const auto token = co_await credential_->obtain(issuer, resource);
   if (!token)
     co_return untested(name, "the issuer gives no token for " + audience + "; name another with --other-audience");
 
@@ -175,7 +157,7 @@ Task<Check> Auditor::try_expired_token() {
   const Check at_once = co_await must_refuse(name, how, token.value, remedy);
   if (at_once.grade != Grade::fail) co_return at_once;
   // Servers may allow for their clocks.
-  co_await sleep_for(*token.expires_at + credential_->leeway + 1500ms - wall_now());
+  co_await sleep_for(*token.expires_at + credential_settings_->leeway + 1500ms - wall_now());
   co_return co_await must_refuse(name, how, token.value, remedy);
 }
 
@@ -192,7 +174,7 @@ Task<Check> Auditor::try_revocation() {
   for (Duration pause = 100ms;; pause = std::min<Duration>(2 * pause, 1s)) {
     const Duration elapsed = wall_now() - revoked_at;
     const Answer answer = read_answer(co_await present(spare->value));
-    if (spare->fading(wall_now()))
+    if (spare->near_expiry(wall_now()))
       co_return required(name, "it accepts a revoked token until it expires", "",
                          "Introspect tokens, and cache the answer briefly.");
     if (answer.refused() || (answer.server_error() && answer.status == 500))

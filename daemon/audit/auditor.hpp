@@ -2,7 +2,7 @@
 
 #include "daemon/audit/checks.hpp"
 #include "probes/mcp/probe.hpp"
-#include "probes/oauth/issuer_client.hpp"
+#include "probes/oauth/credential.hpp"
 
 namespace mcpcanary::auditing {
 
@@ -27,7 +27,6 @@ class Auditor {
 
  private:
   Task<mcp::Report> present(Secret token);
-  Task<oauth::Outcome<oauth::Token>> obtain_token();
   Task<oauth::Outcome<oauth::Token>> obtain_spare();
   Task<bool> prove_good_token();
   Task<Check> must_refuse(std::string name, std::string how, Secret token, std::string remedy);
@@ -41,7 +40,8 @@ class Auditor {
   http::Client& http_;
   const Settings& settings_;
   const TargetSettings& target_;
-  std::shared_ptr<const CredentialSettings> credential_;
+  std::shared_ptr<const CredentialSettings> credential_settings_;
+  std::unique_ptr<oauth::Credential> credential_;
   std::string resource_;
   Options options_;
   oauth::IssuerClient issuer_;

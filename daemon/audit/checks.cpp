@@ -5,8 +5,8 @@
 #include "base/json.hpp"
 #include "base/text.hpp"
 #include "config/settings.hpp"
-#include "probes/diagnosis/phrase.hpp"
 #include "probes/jose/jwt.hpp"
+#include "probes/refusal/phrase.hpp"
 
 namespace mcpcanary::auditing {
 namespace {
@@ -35,12 +35,12 @@ Flaw confusion_of_reasons(const std::vector<Refusal>& refusals) {
 }
 
 bool looks_secret(const std::string& name, const Json& value) {
-  static const Phrases telling = {"password|passwd|passphrase|secret|apikey|ssn", "api|private|access key",
-                                  "refresh|access token", "credit card"};
+  static const Phrases revealing = {"password|passwd|passphrase|secret|apikey|ssn", "api|private|access key",
+                                    "refresh|access token", "credit card"};
   const auto clauses = clauses_of(name);
   const std::string text = value.is_string() ? value.get<std::string>() : "";
   const bool named = std::any_of(clauses.begin(), clauses.end(), [](const Words& words) {
-    return any_found(telling, words) && !has(split("at time changed expires id url", " "), words.back());
+    return any_found(revealing, words) && !has(split("at time changed expires id url", " "), words.back());
   });
   const auto prefixes = split("sk_live_ sk- ghp_ xoxb- xoxp- AKIA", " ");
   const bool shaped = text.size() >= 20 && std::any_of(prefixes.begin(), prefixes.end(),
@@ -65,12 +65,12 @@ Check graded(std::string name, Level level, const Flaw& flaw, std::string if_goo
 }
 
 bool echoes(const http::Response& response, const Secret& token) {
-  constexpr std::size_t telling = 24;
+  constexpr std::size_t revealing = 24;
   const std::string_view text = token.reveal();
-  if (text.size() < telling) return false;
+  if (text.size() < revealing) return false;
   std::string reply = response.body;
   for (const auto& header : response.headers) reply += header.second;
-  return contains(reply, text.substr(0, telling)) || contains(reply, text.substr(text.size() - telling));
+  return contains(reply, text.substr(0, revealing)) || contains(reply, text.substr(text.size() - revealing));
 }
 
 Checks review_refusals(const std::vector<Refusal>& refusals) {

@@ -1,7 +1,8 @@
 #pragma once
 
 #include "base/enum.hpp"
-#include "probes/diagnosis/answer.hpp"
+#include "diagnosis/answer.hpp"
+#include "probes/http/message.hpp"
 #include "probes/jose/key.hpp"
 #include "probes/oauth/token.hpp"
 

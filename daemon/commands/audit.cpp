@@ -1,7 +1,7 @@
 #include "base/json.hpp"
 #include "base/text.hpp"
 #include "daemon/audit/auditor.hpp"
-#include "daemon/commands/errand.hpp"
+#include "daemon/commands/command_loop.hpp"
 #include "daemon/commands/setup.hpp"
 
 namespace mcpcanary::commands {
@@ -24,7 +24,8 @@ Result<auditing::Options> audit_options(const AuditRequest& request, const Crede
   if (!token)
     return fail("--refresh-reuse reads a throwaway refresh token from standard input or --refresh-token-file: {}",
                 token.error());
-  if (!credential.mints()) return fail("--refresh-reuse needs a credential with a client at the issuer");
+  if (!oauth::make_credential(credential, {})->kind().minted)
+    return fail("--refresh-reuse needs a credential with a client at the issuer");
   if (*token == credential.token.read().value_or(Secret()))
     return fail("that is the daemon's own refresh token, which the test would destroy");
   options.throwaway_refresh_token = *token;
@@ -51,11 +52,11 @@ Exit audit(const Common& common, const AuditRequest& request) {
     auto options = audit_options(request, *settings.credentials.at(target.credential));
     if (!options) return complain(Exit::bad_usage, options.error());
 
-    Errand errand;
-    auditing::Auditor auditor(errand.http, settings, target, std::move(*options));
+    CommandLoop io;
+    auditing::Auditor auditor(io.http, settings, target, std::move(*options));
     Json results = Json::array();
     std::size_t failures = 0;
-    for (const Check& check : errand.await(auditor.run())) {
+    for (const Check& check : io.await(auditor.run())) {
       failures += check.grade == Grade::fail && check.level == Level::required ? 1 : 0;
       results.push_back({{"name", check.name},
                          {"level", check.level},

@@ -3,8 +3,9 @@
 #include "base/text.hpp"
 #include "daemon/commands/exchange.hpp"
 #include "daemon/commands/setup.hpp"
-#include "daemon/watch/engine.hpp"
+#include "daemon/engine/engine.hpp"
 #include "daemon/web/api.hpp"
+#include "probes/http/curl_client.hpp"
 
 namespace mcpcanary::commands {
 namespace {
@@ -27,7 +28,7 @@ struct Outcome {
 /// The daemon's own engine does the work, with the first failure counting and nothing stored or sent.
 void make_single_pass(Settings& settings) {
   settings.receivers.clear();
-  settings.token_store = TokenStore::none;
+  settings.token_store = TokenStorage::none;
   settings.defaults.failure_threshold = 1;
   for (auto& target : settings.targets) {
     auto once = std::make_shared<TargetSettings>(*target);
@@ -42,7 +43,7 @@ std::vector<Outcome> outcomes_of(Engine& engine) {
   const Snapshot snapshot = engine.snapshot();
   std::map<std::string, std::vector<const Incident*>> concerning;
   for (const auto& incident : snapshot.open_incidents) {
-    for (const TargetSettings* target : engine.fleet().audience_of(incident->finding.subject))
+    for (const TargetSettings* target : engine.layout().audience_of(incident->finding.subject))
       concerning[target->name].push_back(incident.get());
   }
   std::vector<Outcome> outcomes;
@@ -54,7 +55,7 @@ std::vector<Outcome> outcomes_of(Engine& engine) {
                           [&](const Incident* incident) { return incident->targets.contains(name); });
     for (const Incident* incident : incidents) {
       const Finding& finding = incident->finding;
-      const bool advance_warning = finding.cause >= Cause::certificate_expiring;
+      const bool advance_warning = info_of(finding.cause).family == Family::advance_warning;
       const bool fails =
           !advance_warning && (incident->targets.contains(name) || finding.severity == Severity::critical);
       if (fails && !outcome.failure) {
@@ -68,9 +69,8 @@ std::vector<Outcome> outcomes_of(Engine& engine) {
 }
 
 Task<> probe_all(Engine& engine, std::vector<Outcome>& outcomes) {
-  while (!engine.fleet().first_round_done()) co_await sleep_for(2ms);
-  engine.fleet().review();
-  engine.desk().flush();
+  while (!engine.first_round_done()) co_await sleep_for(2ms);
+  engine.publish_incidents();
   outcomes = outcomes_of(engine);
   co_await engine.stop();
 }
@@ -121,15 +121,14 @@ Exit check_targets(Settings settings, bool json, bool verbose) {
   if (settings.targets.empty()) return complain(Exit::bad_usage, "there are no targets to check");
   make_single_pass(settings);
   spdlog::set_level(spdlog::level::off);
-  auto storage = Storage::open(":memory:", settings);
+  auto storage = StoredState::open(":memory:", settings);
   if (!storage) return complain(Exit::failed, storage.error());
   std::vector<Outcome> outcomes;
   Loop loop;
-  Engine engine(loop, std::move(*storage), std::make_shared<Settings>(std::move(settings)));
+  http::CurlClient http(loop);
+  Engine engine(http, std::move(*storage), std::make_shared<Settings>(std::move(settings)));
   if (verbose)
-    engine.http().trace = [](const auto& request, const auto& response) {
-      remark(describe_exchange(request, response));
-    };
+    http.trace = [](const auto& request, const auto& response) { remark(describe_exchange(request, response)); };
   loop.run_until_done(probe_all(engine, outcomes));
 
   Json results = Json::array();

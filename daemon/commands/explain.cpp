@@ -1,8 +1,8 @@
 #include "base/text.hpp"
-#include "daemon/commands/errand.hpp"
+#include "daemon/commands/command_loop.hpp"
 #include "daemon/commands/setup.hpp"
+#include "daemon/engine/layout.hpp"
 #include "daemon/guard/explanation.hpp"
-#include "daemon/watch/issuer_groups.hpp"
 #include "probes/jose/jwt.hpp"
 #include "probes/oauth/issuer_client.hpp"
 #include "storage/keys.hpp"
@@ -27,14 +27,15 @@ Result<Credential> credential_for(const Settings& settings, const std::string& n
   return issuers.size() == 1 ? settings.credentials.begin()->second : nullptr;
 }
 
-Result<Ledger> current_ledger(Errand& errand, oauth::IssuerClient& client, const Settings& settings,
+Result<Ledger> current_ledger(CommandLoop& io, oauth::IssuerClient& client, const Settings& settings,
                               const Credential& credential) {
   Ledger ledger;
   if (const auto database = storage::open_database(settings.database, storage::Access::command)) {
-    ledger = storage::load_issuers(**database)[issuer_name(*credential)].ledger;
+    const KeyHistories stored = storage::load_issuers(**database);
+    ledger = ledger_of(stored, ledger_name_of(*credential, stored));
   }
-  const auto keys = errand.await(client.fetch_keys(false));
-  if (keys && *keys) ledger.observe({**keys}, wall_now());
+  const auto keys = io.await(client.fetch_keys(false));
+  if (keys && *keys) ledger.observe({(*keys)->facts()}, wall_now());
   if (!keys) remark("mcpcanary: warning: the JWKS cannot be read: " + keys.error().detail);
   if (ledger.records().empty()) return fail("no keys of the issuer are known");
   return ledger;
@@ -48,14 +49,14 @@ void say_explanation(const Explanation& found, const std::vector<Secret>& secret
     if (!rows.empty()) say(title);
     say_table(rows, "  ");
   };
-  const auto say_list = [](const char* title, const std::vector<std::string>& lines) {
+  const auto say_lines = [](const char* title, const std::vector<std::string>& lines) {
     if (!lines.empty()) say("{}\n  {}", title, join(lines, "\n  "));
   };
   say_members("Header", found.header);
   say_members("Claims", found.claims);
-  say_list("Times", found.times);
+  say_lines("Times", found.times);
   say("Signature: {}", found.signature);
-  say_list("Key history", found.key_history);
+  say_lines("Key history", found.key_history);
   say("Introspection: {}\n", found.introspection);
   if (found.reason) say("{} ({}):", painted("A server would refuse it", Tone::bad), name_of(*found.reason));
   for (const std::string& problem : found.problems) say("  - {}", problem);
@@ -73,21 +74,21 @@ Exit explain_with(const Settings& settings, const Common& common, const std::str
   const auto credential = credential_for(settings, name, issuer);
   if (!credential) return complain(Exit::bad_usage, credential.error());
 
-  TokenFacts facts{*token, wall_now(), credential->get()};
+  ExplainInput facts{*token, wall_now(), credential->get()};
   if (*credential) {
     for (const auto& target : settings.targets) {
       if (target->credential == facts.credential->name)
         facts.resources.push_back(facts.credential->resource_for(target->url));
     }
-    Errand errand;
-    oauth::IssuerClient client(errand.http, *credential, settings.defaults.timeout);
-    facts.ledger = current_ledger(errand, client, settings, *credential);
+    CommandLoop io;
+    oauth::IssuerClient client(io.http, *credential, settings.defaults.timeout);
+    facts.ledger = current_ledger(io, client, settings, *credential);
     // Another issuer's token is not shown to this one.
     const bool foreign = !issuer.empty() && name.empty() && explain_token(facts).verifies != true &&
                          without_trailing_slash(issuer) != without_trailing_slash(facts.credential->issuer.text);
     if (!foreign)
       facts.introspection =
-          errand.await(client.introspect(*token)).map_error([](const auto& failure) { return failure.detail; });
+          io.await(client.introspect(*token)).map_error([](const auto& failure) { return failure.detail; });
   }
   const Explanation found = explain_token(facts);
   if (common.json) {

@@ -22,7 +22,8 @@ void say_incident(const Incident& incident, const Timeline& timeline) {
   for (const std::string& line : finding.evidence) say("  - {}", line);
   say("\nTimeline:");
   std::vector<std::vector<std::string>> rows;
-  for (const TimelineEntry& entry : timeline) rows.push_back({date_and_time(entry.at), entry.kind, entry.message});
+  for (const TimelineEntry& entry : timeline)
+    rows.push_back({date_and_time(entry.at), name_of(entry.kind), entry.message});
   say_table(rows, "  ");
 }
 
@@ -40,11 +41,7 @@ Exit list_incidents(const Common& common, bool only_open, int limit) {
       rows.push_back({std::to_string(incident.id), date_and_time(incident.opened_at), state_in_words(incident),
                       name_of(finding.severity), name_of(finding.cause), finding.summary});
     }
-    if (common.json) {
-      say_json({{"incidents", list}});
-    } else {
-      incidents.empty() ? say("No incidents.") : say_table(rows);
-    }
+    say_list(common, "incidents", list, rows);
     return Exit::healthy;
   });
 }
@@ -54,9 +51,7 @@ Exit show_incident(const Common& common, std::int64_t id) {
     const auto incident = storage::find_incident(database, id);
     if (!incident) return complain(Exit::failed, fmt::format("there is no incident {}", id));
     const Timeline timeline = storage::load_timeline(database, id);
-    Json shown = public_json(*incident);
-    shown["timeline"] = public_json(timeline);
-    common.json ? say_json(shown) : say_incident(*incident, timeline);
+    common.json ? say_json(public_json(*incident, timeline)) : say_incident(*incident, timeline);
     return Exit::healthy;
   });
 }

@@ -1,12 +1,12 @@
 #include "base/json.hpp"
 #include "base/text.hpp"
-#include "daemon/commands/errand.hpp"
+#include "daemon/commands/command_loop.hpp"
 #include "daemon/commands/setup.hpp"
-#include "probes/diagnosis/answer.hpp"
 #include "probes/http/challenge.hpp"
 #include "probes/mcp/probe.hpp"
 #include "probes/oauth/issuer_client.hpp"
 #include "probes/oauth/resource_metadata.hpp"
+#include "probes/refusal/answer.hpp"
 
 namespace mcpcanary::commands {
 namespace {
@@ -33,16 +33,16 @@ std::string transport_lines(const UrlFlags& flags) {
 }
 
 /// The credential that a refusal leads to, as YAML.
-Result<std::string> credential_lines(Errand& errand, const TargetSettings& target, const std::string& challenge) {
-  const auto metadata = errand.await(oauth::discover_resource(errand.http, target, challenge));
+Result<std::string> credential_lines(CommandLoop& io, const TargetSettings& target, const std::string& challenge) {
+  const auto metadata = io.await(oauth::discover_resource(io.http, target, challenge));
   // Revision 2025-03-26 has no resource metadata: the server's own origin is the issuer.
   const auto issuer = Url::parse(metadata ? metadata->issuers.front() : target.url.origin);
   if (!issuer) return fail("the issuer that it names {}", issuer.error());
-  const auto credential =
-      std::make_shared<CredentialSettings>(CredentialSettings{.transport = *target.transport, .issuer = *issuer});
-  credential->transport.cert_file = credential->transport.key_file = Path();
-  oauth::IssuerClient client(errand.http, credential, target.cadence.timeout);
-  const auto endpoints = errand.await(client.endpoints());
+  const auto credential = std::make_shared<CredentialSettings>();
+  credential->issuer = *issuer;
+  credential->transport = target.transport->toward(*issuer, target.url);
+  oauth::IssuerClient client(io.http, credential, target.cadence.timeout);
+  const auto endpoints = io.await(client.endpoints());
   if (!endpoints && !metadata) return fail("{}", metadata.error());
   if (!endpoints) remark("mcpcanary: warning: " + endpoints.error().detail);
 
@@ -64,10 +64,10 @@ Exit init(const std::string& url, const UrlFlags& flags) {
   const auto settings = settings_from_flags(url, flags);
   if (!settings) return complain(Exit::bad_usage, settings.error());
   const TargetSettings& target = *settings->targets.front();
-  Errand errand;
-  http::Connection connection(errand.http, *target.transport);
+  CommandLoop io;
+  http::Connection connection(io.http, *target.transport);
   mcp::Memory memory;
-  const auto report = errand.await(mcp::probe(connection, target, memory, {}, {mcp::Step::listing, false}));
+  const auto report = io.await(mcp::probe(connection, target, memory, {}, {Step::listing, false}));
   const Answer answer = read_answer(report);
   if (answer.failure && !answer.refused())
     return complain(Exit::failed,
@@ -76,7 +76,7 @@ Exit init(const std::string& url, const UrlFlags& flags) {
   std::string text =
       "# Save this as mcpcanary.yaml, then run `mcpcanary check` or `mcpcanary run`.\n" + transport_lines(flags);
   if (report.failure) {
-    const auto credential = credential_lines(errand, target, report.failure->response.all_headers("www-authenticate"));
+    const auto credential = credential_lines(io, target, report.failure->response.all_headers("www-authenticate"));
     if (!credential) remark("mcpcanary: warning: the server wants a token but names no issuer: " + credential.error());
     text +=
         "credentials:\n  main:\n" +

@@ -4,25 +4,26 @@
 #include <thread>
 
 #include "base/json.hpp"
-#include "daemon/commands/ledger_link.hpp"
+#include "daemon/commands/ledger_client.hpp"
 #include "daemon/commands/setup.hpp"
 
 namespace mcpcanary::commands {
 namespace {
 
-class Gatekeeper {
+class GateQuery {
  public:
-  Gatekeeper(const LedgerLink& link, GateRule rule, LedgerLink::News needed, const KeysRequest& request)
-      : link_(link), rule_(rule), needed_(needed), request_(request) {}
+  GateQuery(const LedgerClient& ledgers, GateRule rule, LedgerClient::Wanted needed, const KeysRequest& request)
+      : ledgers_(ledgers), rule_(rule), needed_(needed), request_(request) {}
 
   Gate decide() {
     const Instant deadline = steady_now() + request_.timeout.value_or(3650 * one_day);
-    if (!link_.daemon_running()) return {Obstacle::stale_ledger, "The daemon is not running, so the ledger is stale."};
+    if (!ledgers_.daemon_running())
+      return {Obstacle::stale_ledger, "The daemon is not running, so the ledger is stale."};
     Gate gate = look();
-    // A script's own last step may be news to the daemon. A plain no is not worth a mint, since scripts poll.
+    // The daemon may not have seen a script's last step yet. Any other no is given without a mint, since scripts poll.
     const bool behind = gate.obstacle == Obstacle::unknown_key || gate.obstacle == Obstacle::not_published;
     if (behind || (request_.wait && gate.obstacle == Obstacle::still_signing)) {
-      link_.refresh(behind ? LedgerLink::News::keys : needed_, request_.kid);
+      ledgers_.refresh(behind ? LedgerClient::Wanted::keys : needed_, request_.kid);
     }
     for (gate = confirmed_look(); request_.wait && worth_waiting(gate) && steady_now() < deadline;
          gate = confirmed_look()) {
@@ -39,12 +40,12 @@ class Gatekeeper {
            gate.obstacle != Obstacle::compromised;
   }
 
-  Gate look() const { return ask_gate(rule_, link_.read(), request_.kid, wall_now()); }
+  Gate look() const { return ask_gate(rule_, ledgers_.read(), request_.kid, wall_now()); }
 
   /// A key may have begun signing since the last mint, so a yes needs a new one.
   Gate confirmed_look() const {
     if (Gate gate = look(); gate.obstacle) return gate;
-    const auto refreshed = link_.refresh(needed_, request_.kid);
+    const auto refreshed = ledgers_.refresh(needed_, request_.kid);
     return refreshed ? look() : Gate{Obstacle::stale_ledger, "That cannot be confirmed: " + refreshed.error() + "."};
   }
 
@@ -62,9 +63,9 @@ class Gatekeeper {
     shown_ = line;
   }
 
-  const LedgerLink& link_;
+  const LedgerClient& ledgers_;
   GateRule rule_;
-  LedgerLink::News needed_;
+  LedgerClient::Wanted needed_;
   const KeysRequest& request_;
   bool on_terminal_ = isatty(STDERR_FILENO) == 1;
   std::optional<Obstacle> obstacle_;
@@ -72,10 +73,10 @@ class Gatekeeper {
   Instant next_line_;
 };
 
-Exit answer_gate(const Common& common, const KeysRequest& request, GateRule rule, LedgerLink::News needed) {
+Exit answer_gate(const Common& common, const KeysRequest& request, GateRule rule, LedgerClient::Wanted needed) {
   return with_database(common, [&](const Settings& settings, storage::Database& database) {
-    const LedgerLink link(settings, database, request.issuer);
-    const Gate gate = Gatekeeper(link, rule, needed, request).decide();
+    const LedgerClient ledgers(settings, database, request.issuer);
+    const Gate gate = GateQuery(ledgers, rule, needed, request).decide();
     if (common.json) {
       say_json({{"kid", request.kid},
                 {"ok", !gate.obstacle},
@@ -94,11 +95,11 @@ Exit answer_gate(const Common& common, const KeysRequest& request, GateRule rule
 }  // namespace
 
 Exit gate_signing(const Common& common, const KeysRequest& request) {
-  return answer_gate(common, request, can_sign, LedgerLink::News::keys);
+  return answer_gate(common, request, can_sign, LedgerClient::Wanted::keys);
 }
 
 Exit gate_removal(const Common& common, const KeysRequest& request) {
-  return answer_gate(common, request, can_remove, LedgerLink::News::keys_and_signer);
+  return answer_gate(common, request, can_remove, LedgerClient::Wanted::keys_and_signer);
 }
 
 }  // namespace mcpcanary::commands

@@ -1,27 +1,26 @@
 #include "base/text.hpp"
-#include "daemon/commands/errand.hpp"
-#include "daemon/commands/ledger_link.hpp"
+#include "daemon/commands/command_loop.hpp"
+#include "daemon/commands/ledger_client.hpp"
 #include "daemon/commands/setup.hpp"
+#include "daemon/engine/layout.hpp"
 #include "daemon/guard/key_report.hpp"
-#include "daemon/watch/issuer_groups.hpp"
 #include "probes/oauth/issuer_client.hpp"
 #include "storage/controls.hpp"
 
 namespace mcpcanary::commands {
 namespace {
 
-void say_issuer(const std::string& name, const StoredIssuer& issuer, Time now) {
+void say_issuer(const std::string& name, const KeyHistory& issuer, Time now) {
   std::vector<std::vector<std::string>> rows = {
       {"KID", "STATE", "ALG", "BITS", "AGE", "SAFE TO REMOVE AT", "ACCEPTED BY"}};
   std::vector<std::string> warnings;
   for (const KeyRecord& record : issuer.ledger.records()) {
     const auto safe_at = issuer.ledger.safe_to_remove_at(record);
-    const auto accepted = issuer.accepted_by.find(record.key.id());
+    const auto accepted = issuer.accepted_by.targets_of(record.key.id);
     rows.push_back({record.key.label(), name_of(issuer.ledger.state(record, now)),
                     printable(record.algorithm().empty() ? record.key.type : record.algorithm()),
                     std::to_string(record.key.bits), in_words(now - record.first_published),
-                    safe_at ? date_and_time(*safe_at) : "-",
-                    accepted == issuer.accepted_by.end() ? "-" : join_some(accepted->second)});
+                    safe_at ? date_and_time(*safe_at) : "-", accepted.empty() ? "-" : join_some(accepted)});
     for (const std::string& warning : key_warnings(issuer, record))
       warnings.push_back(fmt::format("key {}: {}.", record.key.label(), warning));
   }
@@ -33,7 +32,8 @@ void say_issuer(const std::string& name, const StoredIssuer& issuer, Time now) {
   for (const std::string& warning : warnings) say("  {} {}", painted("warning:", Tone::notable), warning);
 }
 
-Exit say_keys(const Common& common, Issuers issuers) {
+Exit say_keys(const Common& common, storage::Database& database, KeyHistories issuers) {
+  storage::load_acceptances(database, issuers);
   std::erase_if(issuers, [](const auto& issuer) { return issuer.second.ledger.records().empty(); });
   if (common.json) {
     say_json(keys_json(issuers, wall_now()));
@@ -45,7 +45,7 @@ Exit say_keys(const Common& common, Issuers issuers) {
 }
 
 /// The one key that a name stands for. If its kid was reused, `prefer_retired` picks the key that is gone.
-Result<KeyMatch> the_key(const Issuers& issuers, const std::string& name, bool prefer_retired) {
+Result<KeyMatch> the_key(const KeyHistories& issuers, const std::string& name, bool prefer_retired) {
   auto matches = find_keys(issuers, name);
   const auto published = [](const KeyMatch& match) { return !match.record->removed_at; };
   if (prefer_retired && !std::all_of(matches.begin(), matches.end(), published)) std::erase_if(matches, published);
@@ -58,12 +58,15 @@ Result<KeyMatch> the_key(const Issuers& issuers, const std::string& name, bool p
   return matches.front();
 }
 
-Result<jose::KeySet> fetch_key_set(const Settings& settings, const std::string& issuer) {
-  const auto credential = credential_of_issuer(settings, issuer);
-  if (!credential) return fail("no credential in the configuration names the issuer {}", issuer);
-  Errand errand;
-  oauth::IssuerClient client(errand.http, credential, settings.defaults.timeout);
-  const auto keys = errand.await(client.fetch_keys(false));
+Result<jose::KeySet> fetch_key_set(const Settings& settings, const KeyHistories& stored, const std::string& issuer) {
+  const auto credential =
+      std::find_if(settings.credentials.begin(), settings.credentials.end(),
+                   [&](const auto& entry) { return ledger_name_of(*entry.second, stored) == issuer; });
+  if (credential == settings.credentials.end())
+    return fail("no credential in the configuration names the issuer {}", issuer);
+  CommandLoop io;
+  oauth::IssuerClient client(io.http, credential->second, settings.defaults.timeout);
+  const auto keys = io.await(client.fetch_keys(false));
   if (!keys || !*keys)
     return fail("cannot read today's JWKS of {}: {}", issuer, keys ? "it publishes none" : keys.error().detail);
   return **keys;
@@ -73,24 +76,24 @@ Result<jose::KeySet> fetch_key_set(const Settings& settings, const std::string& 
 
 Exit list_keys(const Common& common, const KeysRequest& request) {
   return with_database(common, [&](const Settings& settings, storage::Database& database) {
-    return say_keys(common, LedgerLink(settings, database, request.issuer).read());
+    return say_keys(common, database, LedgerClient(settings, database, request.issuer).read());
   });
 }
 
 Exit refresh_keys(const Common& common, const KeysRequest& request) {
   return with_database(common, [&](const Settings& settings, storage::Database& database) {
-    const LedgerLink link(settings, database, request.issuer);
-    const auto refreshed = link.refresh(LedgerLink::News::keys_and_signer);
-    return refreshed ? say_keys(common, link.read()) : complain(Exit::failed, refreshed.error());
+    const LedgerClient ledgers(settings, database, request.issuer);
+    const auto refreshed = ledgers.refresh(LedgerClient::Wanted::keys_and_signer);
+    return refreshed ? say_keys(common, database, ledgers.read()) : complain(Exit::failed, refreshed.error());
   });
 }
 
 Exit mark_compromised(const Common& common, const KeysRequest& request) {
   return with_database(common, [&](const Settings& settings, storage::Database& database) {
-    const Issuers issuers = LedgerLink(settings, database, request.issuer).read();
+    const KeyHistories issuers = LedgerClient(settings, database, request.issuer).read();
     const auto match = the_key(issuers, request.kid, false);
     if (!match) return complain(Exit::failed, match.error());
-    const jose::PublicKey& key = match->record->key;
+    const KeyFacts& key = match->record->key;
     storage::mark_compromised(database, key.thumbprint, request.undo ? std::nullopt : std::optional(wall_now()));
     if (common.json) {
       say_json({{"kid", key.kid}, {"thumbprint", key.thumbprint}, {"compromised", !request.undo}});
@@ -105,14 +108,14 @@ Exit mark_compromised(const Common& common, const KeysRequest& request) {
 
 Exit export_key_set(const Common& common, const KeysRequest& request) {
   return with_database(common, [&](const Settings& settings, storage::Database& database) {
-    const Issuers issuers = LedgerLink(settings, database, request.issuer).read();
+    const KeyHistories issuers = LedgerClient(settings, database, request.issuer).read();
     std::vector<const KeyRecord*> kept;
     std::set<std::string> owners;
     for (const std::string& name : request.keep) {
       const auto match = the_key(issuers, name, true);
       if (!match) return complain(Exit::failed, match.error());
       kept.push_back(match->record);
-      for (const KeyMatch& namesake : find_keys(issuers, name)) owners.insert(namesake.issuer);
+      for (const KeyMatch& same_name : find_keys(issuers, name)) owners.insert(same_name.issuer);
     }
     for (const auto& [name, issuer] : issuers) {
       if (kept.empty() && !issuer.ledger.records().empty()) owners.insert(name);
@@ -121,9 +124,10 @@ Exit export_key_set(const Common& common, const KeysRequest& request) {
       return complain(Exit::bad_usage,
                       owners.empty() ? "the ledger holds no keys" : "choose one with --issuer: " + join(owners, ", "));
 
-    const auto exported = fetch_key_set(settings, *owners.begin()).and_then([&](const jose::KeySet& today) {
-      return export_keys(today, kept, storage::load_compromised_keys(database));
-    });
+    const auto exported = fetch_key_set(settings, storage::load_issuers(database), *owners.begin())
+                              .and_then([&](const jose::KeySet& today) {
+                                return export_keys(today, kept, storage::load_compromised_keys(database));
+                              });
     if (!exported) return complain(Exit::failed, exported.error());
     for (const std::string& note : exported->notes) remark("mcpcanary: warning: " + note);
     say_json(exported->jwks);

@@ -104,7 +104,7 @@ Result<Settings> settings_from_flags(const std::string& url, const UrlFlags& fla
   return parse_settings(dump(root), "flags").map_error([](const Problems& problems) {
     std::vector<std::string> messages;
     for (const Problem& problem : problems) {
-      const bool lacks_secret = contains(problem.message, "client_secret") && contains(problem.message, "required");
+      const bool lacks_secret = problem.missing_key == "client_secret";
       messages.push_back(lacks_secret
                              ? "set MCPCANARY_CLIENT_SECRET, or give --client-secret-file or --private-key-file"
                              : replace_all(replace_all(problem.message, "credentials.flags.", ""), "targets[0].", ""));

@@ -74,11 +74,7 @@ Exit list_silences(const Common& common) {
       rows.push_back({std::to_string(silence.id), date_and_time(silence.ends_at), scope_in_words(silence.matcher),
                       silence.comment});
     }
-    if (common.json) {
-      say_json({{"silences", list}});
-    } else {
-      list.empty() ? say("No silences.") : say_table(rows);
-    }
+    say_list(common, "silences", list, rows);
     return Exit::healthy;
   });
 }

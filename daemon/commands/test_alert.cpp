@@ -1,15 +1,15 @@
-#include "alerts/courier.hpp"
+#include "alerts/delivery_queue.hpp"
 #include "base/crypto.hpp"
 #include "base/json.hpp"
 #include "base/text.hpp"
-#include "daemon/commands/errand.hpp"
+#include "daemon/commands/command_loop.hpp"
 #include "daemon/commands/setup.hpp"
 
 namespace mcpcanary::commands {
 namespace {
 
 Notification test_notification(const std::string& receiver) {
-  const Finding finding{.subject = {Scope::target, "mcpcanary-test", ""},
+  const Finding finding{.subject = {Scope::target, "mcpcanary-test"},
                         .cause = Cause::assertion_failed,
                         .severity = Severity::info,
                         .summary = "This is a test of the receiver " + receiver + ". Nothing is wrong.",
@@ -29,12 +29,12 @@ Exit test_alert(const Common& common, const std::string& receiver) {
       return complain(Exit::bad_usage,
                       receiver.empty() ? "the configuration has no receivers" : no_such("receiver", receiver, names));
 
-    Errand errand;
+    CommandLoop io;
     Json results = Json::array();
     Exit exit = Exit::healthy;
     for (const ReceiverSettings& chosen : settings.receivers) {
       const auto sent =
-          errand.await(deliver(errand.http, chosen, {test_notification(chosen.name)}, settings.external_url.text));
+          io.await(deliver(io.http, chosen, {test_notification(chosen.name)}, settings.external_url.text));
       if (!sent) exit = Exit::failed;
       results.push_back(
           {{"receiver", chosen.name}, {"ok", sent.has_value()}, {"error", sent ? Json() : Json(sent.error().detail)}});

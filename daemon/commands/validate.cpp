@@ -1,7 +1,7 @@
 #include "base/json.hpp"
 #include "base/text.hpp"
 #include "daemon/commands/setup.hpp"
-#include "daemon/watch/issuer_groups.hpp"
+#include "daemon/engine/layout.hpp"
 #include "probes/oauth/mint_policy.hpp"
 
 namespace mcpcanary::commands {
@@ -33,11 +33,10 @@ void forecast_mints(const CredentialSettings& credential, std::size_t tokens, Fo
 Forecast forecast_for(const Settings& settings) {
   Forecast forecast;
   auto unused = settings.credentials;
-  for (const IssuerGroup& group : group_by_issuer(settings)) {
-    for (const auto& credential : group.credentials) {
-      unused.erase(credential->name);
-      if (credential->mints()) forecast_mints(*credential, group.resources.at(credential->name).size(), forecast);
-    }
+  const Layout layout = lay_out(settings, {});
+  for (const auto& [name, credential] : layout.credentials) {
+    unused.erase(name);
+    if (credential.kind.minted) forecast_mints(*credential.settings, credential.resources.size(), forecast);
   }
   for (const auto& entry : unused)
     forecast.warnings.push_back("no target uses the credential " + entry.first + ", so its issuer is not watched");

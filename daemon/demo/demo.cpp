@@ -3,7 +3,7 @@
 
 #include "base/json.hpp"
 #include "base/text.hpp"
-#include "daemon/commands/errand.hpp"
+#include "daemon/commands/command_loop.hpp"
 #include "daemon/commands/terminal.hpp"
 #include "daemon/demo/peers.hpp"
 #include "daemon/demo/sandbox.hpp"
@@ -12,7 +12,7 @@
 namespace mcpcanary::commands {
 namespace {
 
-constexpr Duration demo_patience = 20s;
+constexpr Duration demo_timeout = 20s;
 constexpr const char* demo_config = R"(listen: 127.0.0.1:0
 defaults: {{interval: 1s}}
 credentials:
@@ -33,7 +33,7 @@ receivers:
 /// Plays the issuer's part, and judges the daemon only by what its API and its alerts say.
 class Play {
  public:
-  Play() : signals_(errand_.loop, SIGINT, SIGTERM) {
+  Play() : signals_(io_.loop, SIGINT, SIGTERM) {
     signals_.async_wait([this](boost::system::error_code cancelled, int /*signal*/) { interrupted_ = !cancelled; });
   }
 
@@ -47,7 +47,7 @@ class Play {
   void linger() {
     say("\nThe status page is at {}/. Try also:\n  mcpcanary keys --config {}\nPress Ctrl-C to stop.", url_,
         sandbox_.config_file().string());
-    while (!interrupted_) errand_.pause(100ms);
+    while (!interrupted_) io_.pause(100ms);
   }
 
   std::string daemon_log() const { return sandbox_.log(); }
@@ -56,7 +56,7 @@ class Play {
   Result<void> set_up() {
     peers_.publish("key-1");
     peers_.sign_with("key-1", 6s);
-    return peers_.start(errand_.loop)
+    return peers_.start(io_.loop)
         .and_then(
             [this] { return sandbox_.start(fmt::format(demo_config, peers_.url(), peers_.client_secret().reveal())); })
         .and_then([this] { return expect("the daemon to start", [this] { return !(url_ = sandbox_.url()).empty(); }); })
@@ -72,7 +72,7 @@ class Play {
     peers_.publish("key-2");
     return expect_key("key-2", "published")
         .and_then([this] {
-          errand_.pause(1s);
+          io_.pause(1s);
           say("   It signs with key-2, and keeps key-1 published while tokens of key-1 are valid.");
           peers_.sign_with("key-2", 1h);
           return expect_key("key-1", "removable");
@@ -83,7 +83,7 @@ class Play {
           return expect_key("key-1", "removed");
         })
         .and_then([this]() -> Result<void> {
-          errand_.pause(2s);
+          io_.pause(2s);
           if (!first_of("incidents").is_null() || !peers_.messages().empty())
             return fail("a correct rotation raised an incident");
           say("   {}", painted("No incident and no alert.", Tone::good));
@@ -106,7 +106,7 @@ class Play {
     say("\n3. The repair\n   The issuer publishes key-2 again.");
     peers_.publish("key-2");
     return expect_message("Resolved: rotation_without_grace").and_then([this]() -> Result<void> {
-      errand_.pause(300ms);
+      io_.pause(300ms);
       if (list_at(get("incidents"), "incidents").size() != 1 || peers_.messages().size() != 2)
         return fail("one fault must make one incident and two messages");
       say("\nThe incident's timeline:");
@@ -122,8 +122,8 @@ class Play {
   Json get(const std::string& route) {
     http::Request request;
     request.url = Url::parse(url_ + "/api/v1/" + route).value_or(Url());
-    request.deadline = steady_now() + demo_patience;
-    return parse_json(errand_.await(http::fetch(errand_.http, {}, request)).body).value_or(Json());
+    request.deadline = steady_now() + demo_timeout;
+    return parse_json(io_.await(http::fetch(io_.http, {}, request)).body).value_or(Json());
   }
 
   Json first_of(const std::string& list) {
@@ -132,7 +132,7 @@ class Play {
   }
 
   Result<void> expect(const std::string& what, const std::function<bool()>& happened) {
-    const bool in_time = errand_.wait_for(demo_patience, [&] { return interrupted_ || happened(); });
+    const bool in_time = io_.wait_for(demo_timeout, [&] { return interrupted_ || happened(); });
     if (interrupted_) return fail("interrupted");
     return in_time ? Result<void>() : fail("waited in vain for {}", what);
   }
@@ -156,7 +156,7 @@ class Play {
   }
 
   demo::Peers peers_;
-  Errand errand_;
+  CommandLoop io_;
   asio::signal_set signals_;
   demo::Sandbox sandbox_;
   std::string url_;

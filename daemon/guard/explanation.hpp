@@ -2,13 +2,13 @@
 
 #include "base/json.hpp"
 #include "config/settings.hpp"
-#include "probes/diagnosis/ledger.hpp"
-#include "probes/diagnosis/reason.hpp"
+#include "diagnosis/answer.hpp"
+#include "diagnosis/keys/ledger.hpp"
 
 // Why a server would refuse a token. No I/O.
 namespace mcpcanary {
 
-struct TokenFacts {
+struct ExplainInput {
   Secret token;
   Time now;
   /// Null when no configured credential fits the token.
@@ -39,6 +39,6 @@ struct Explanation {
   bool good() const { return problems.empty() && (verifies == true || active == true); }
 };
 
-Explanation explain_token(const TokenFacts& facts);
+Explanation explain_token(const ExplainInput& facts);
 
 }  // namespace mcpcanary

@@ -5,8 +5,7 @@
 namespace mcpcanary {
 namespace {
 
-Json key_json(const std::string& name, const StoredIssuer& issuer, const KeyRecord& record, Time now) {
-  const auto accepted = issuer.accepted_by.find(record.key.id());
+Json key_json(const std::string& name, const KeyHistory& issuer, const KeyRecord& record, Time now) {
   return {{"issuer", name},
           {"kid", text_or_null(record.key.kid)},
           {"thumbprint", record.key.thumbprint},
@@ -24,13 +23,13 @@ Json key_json(const std::string& name, const StoredIssuer& issuer, const KeyReco
           {"removed_at", time_or_null(record.removed_at)},
           {"removal", record.removed_at ? Json(record.removal) : Json()},
           {"compromised_at", time_or_null(record.compromised_at)},
-          {"accepted_by", accepted == issuer.accepted_by.end() ? Json::array() : Json(accepted->second)},
+          {"accepted_by", issuer.accepted_by.targets_of(record.key.id)},
           {"warnings", key_warnings(issuer, record)}};
 }
 
 }  // namespace
 
-RotationStep rotation_step(const StoredIssuer& issuer, Time now) {
+RotationStep rotation_step(const KeyHistory& issuer, Time now) {
   const Ledger& ledger = issuer.ledger;
   const auto newest = [&](auto test) -> const KeyRecord* {
     const auto found = std::find_if(ledger.records().rbegin(), ledger.records().rend(), test);
@@ -60,7 +59,7 @@ RotationStep rotation_step(const StoredIssuer& issuer, Time now) {
           "No rotation is under way. To start one, publish a new key beside key " + signer->key.label() + "."};
 }
 
-std::vector<std::string> key_warnings(const StoredIssuer& issuer, const KeyRecord& record) {
+std::vector<std::string> key_warnings(const KeyHistory& issuer, const KeyRecord& record) {
   std::vector<std::string> warnings;
   if (record.compromised_at)
     warnings.push_back("It was marked compromised at " + date_and_time(*record.compromised_at));
@@ -77,7 +76,7 @@ std::vector<std::string> key_warnings(const StoredIssuer& issuer, const KeyRecor
   return warnings;
 }
 
-Json keys_json(const Issuers& issuers, Time now) {
+Json keys_json(const KeyHistories& issuers, Time now) {
   Json keys = Json::array();
   Json steps = Json::array();
   for (const auto& [name, issuer] : issuers) {
@@ -96,8 +95,8 @@ Json keys_json(const Issuers& issuers, Time now) {
 Result<KeyExport> export_keys(const jose::KeySet& today, const std::vector<const KeyRecord*>& kept,
                               const std::map<std::string, Time>& compromised) {
   std::vector<std::string> notes;
-  std::vector<jose::PublicKey> keys;
-  for (const jose::PublicKey& key : today.keys) {
+  KeyList keys;
+  for (const KeyFacts& key : today.keys) {
     if (compromised.contains(key.thumbprint)) {
       notes.push_back(fmt::format("key {} is left out, because it is marked compromised", key.label()));
     } else {
@@ -105,10 +104,10 @@ Result<KeyExport> export_keys(const jose::KeySet& today, const std::vector<const
     }
   }
   for (const KeyRecord* record : kept) {
-    const jose::PublicKey& key = record->key;
+    const KeyFacts& key = record->key;
     if (compromised.contains(key.thumbprint))
       return fail("key {} is marked compromised, and is never exported", key.label());
-    if (std::any_of(keys.begin(), keys.end(), [&](const auto& other) { return other.id() == key.id(); })) continue;
+    if (std::any_of(keys.begin(), keys.end(), [&](const auto& other) { return other.id == key.id; })) continue;
     if (!key.kid.empty() &&
         std::any_of(keys.begin(), keys.end(), [&](const auto& other) { return other.kid == key.kid; })) {
       notes.push_back(fmt::format("two keys share the kid {}, and many servers try only one", key.label()));
@@ -116,7 +115,7 @@ Result<KeyExport> export_keys(const jose::KeySet& today, const std::vector<const
     keys.push_back(key);
   }
   Json members = Json::array();
-  for (const jose::PublicKey& key : keys) members.push_back(Json::parse(key.jwk));
+  for (const KeyFacts& key : keys) members.push_back(Json::parse(key.jwk));
   for (const std::string& jwk : today.other_public_keys) members.push_back(Json::parse(jwk));
   return KeyExport{{{"keys", std::move(members)}}, std::move(notes)};
 }

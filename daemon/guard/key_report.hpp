@@ -1,7 +1,8 @@
 #pragma once
 
 #include "base/json.hpp"
-#include "daemon/guard/gates.hpp"
+#include "diagnosis/keys/gates.hpp"
+#include "probes/jose/key.hpp"
 
 // The ledger as `mcpcanary keys` and the API show it. No I/O.
 namespace mcpcanary {
@@ -11,11 +12,11 @@ struct RotationStep {
   KeyState step;
   std::string next;
 };
-RotationStep rotation_step(const StoredIssuer& issuer, Time now);
+RotationStep rotation_step(const KeyHistory& issuer, Time now);
 
-std::vector<std::string> key_warnings(const StoredIssuer& issuer, const KeyRecord& record);
+std::vector<std::string> key_warnings(const KeyHistory& issuer, const KeyRecord& record);
 
-Json keys_json(const Issuers& issuers, Time now);
+Json keys_json(const KeyHistories& issuers, Time now);
 
 struct KeyExport {
   Json jwks;

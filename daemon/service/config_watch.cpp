@@ -9,20 +9,19 @@ namespace {
 
 using Loaded = Result<LoadedConfig, Problems>;
 
-std::string stamps_of(const Settings& settings) {
-  std::string stamps;
-  for (const Path& file : matching_files(settings.target_file_patterns))
-    stamps += file.string() + " " + file_stamp(file) + "\n";
+std::map<Path, std::string> stamps_of_target_files(const Settings& settings) {
+  std::map<Path, std::string> stamps;
+  for (const Path& file : matching_files(settings.target_file_patterns)) stamps[file] = file_stamp(file);
   return stamps;
 }
 
-Loaded parse(const Path& file, const std::string& text, std::string target_stamps) {
+Loaded parse(const Path& file, const std::string& text) {
   return parse_settings(text, file).map([&](Settings&& settings) {
-    return LoadedConfig{file, text, std::move(target_stamps), std::make_shared<Settings>(std::move(settings))};
+    return LoadedConfig{file, text, std::make_shared<Settings>(std::move(settings))};
   });
 }
 
-/// What the process took hold of at its start stays as it is.
+/// The port, the database and the limit on probes are set up once, at the start.
 void keep_fixed_settings(const Settings& running, Settings& next) {
   const auto keep = [&](const char* name, auto member) {
     if (std::exchange(next.*member, running.*member) == running.*member) return;
@@ -38,15 +37,13 @@ void keep_fixed_settings(const Settings& running, Settings& next) {
 }  // namespace
 
 Loaded LoadedConfig::load(const Path& file) {
-  const auto text = read_file(file, limits::config_bytes);
-  if (!text) return tl::unexpected(Problems{{file.string(), 0, text.error()}});
-  const auto outline = parse_settings(*text, file, {.needs_secrets = false});
-  return parse(file, *text, outline ? stamps_of(*outline) : "");
+  return read_config_file(file).and_then([&](const std::string& text) { return parse(file, text); });
 }
 
 ConfigWatch::ConfigWatch(Loop& loop, Worker& worker, LoadedConfig config,
                          std::function<void(std::shared_ptr<const Settings>)> apply)
     : worker_(worker), config_(std::move(config)), apply_(std::move(apply)), turn_(loop, 1), looking_(loop) {
+  target_stamps_ = config_.settings->target_file_stamps;
   looking_.repeat(1s, [this, &loop] {
     if (turn_.taken() == 0 && !config_.settings->target_file_patterns.empty()) loop.spawn(look_at_target_files());
   });
@@ -71,8 +68,8 @@ Task<> ConfigWatch::look_at_target_files() {
   const auto loaded = std::make_shared<std::optional<Loaded>>();
   // The main file is not read again: edits to it wait for the operator's SIGHUP.
   std::function<void()> load = [this, loaded] {
-    const std::string stamps = stamps_of(*config_.settings);
-    if (std::exchange(config_.target_stamps, stamps) != stamps) *loaded = parse(config_.file, config_.text, stamps);
+    const auto stamps = stamps_of_target_files(*config_.settings);
+    if (std::exchange(target_stamps_, stamps) != stamps) *loaded = parse(config_.file, config_.text);
   };
   co_await worker_.run(std::move(load));
   if (*loaded) targets_good_ = adopt(std::move(**loaded));
@@ -86,6 +83,7 @@ bool ConfigWatch::adopt(Loaded loaded) {
   if (!loaded || stopped_) return false;
   keep_fixed_settings(*config_.settings, *loaded->settings);
   config_ = std::move(*loaded);
+  target_stamps_ = config_.settings->target_file_stamps;
   loaded_at_ = wall_now();
   apply_(config_.settings);
   spdlog::info("reloaded, with {}", count_of(config_.settings->targets.size(), "target"));

@@ -9,8 +9,6 @@ namespace mcpcanary {
 struct LoadedConfig {
   Path file;
   std::string text;
-  /// Of the files that `target_files` names, from before they were read.
-  std::string target_stamps;
   std::shared_ptr<Settings> settings;
 
   static Result<LoadedConfig, Problems> load(const Path& file);
@@ -37,12 +35,14 @@ class ConfigWatch {
   Worker& worker_;
   LoadedConfig config_;
   std::function<void(std::shared_ptr<const Settings>)> apply_;
+  /// Of the target files as they were last read, also if that reload failed.
+  std::map<Path, std::string> target_stamps_;
   Semaphore turn_;
   Time loaded_at_ = wall_now();
   bool file_good_ = true;
   bool targets_good_ = true;
   bool stopped_ = false;
-  Alarm looking_;
+  Timer looking_;
 };
 
 }  // namespace mcpcanary

@@ -11,7 +11,7 @@ void Heartbeat::configure(const Settings& settings) {
   url_ = settings.heartbeat_url;
   transport_ = settings.heartbeat_transport;
   interval_ = settings.heartbeat_interval;
-  due_ = steady_now();
+  due_ = ticker_.is_set() ? std::min(due_, steady_now() + interval_) : steady_now();
   if (!url_.is_set()) return ticker_.cancel();
   // Looking more often than it pings keeps a probe that ends a moment late from costing a whole beat.
   ticker_.repeat(std::min<Duration>(interval_ / 4, 1s), [this] {

@@ -25,7 +25,7 @@ class Heartbeat {
   std::uint64_t reported_ = 0;
   bool pinging_ = false;
   bool failing_ = false;
-  Alarm ticker_;
+  Timer ticker_;
 };
 
 }  // namespace mcpcanary

@@ -10,10 +10,11 @@
 
 #include "base/text.hpp"
 #include "base/version.hpp"
+#include "daemon/engine/engine.hpp"
 #include "daemon/service/heartbeat.hpp"
 #include "daemon/service/logging.hpp"
-#include "daemon/watch/engine.hpp"
 #include "daemon/web/site.hpp"
+#include "probes/http/curl_client.hpp"
 
 namespace mcpcanary {
 namespace {
@@ -39,11 +40,12 @@ Result<FileDescriptor> lock_database(const Path& database) {
 /// The engine, with its listener, signals and reports to systemd.
 class Service {
  public:
-  Service(Loop& loop, const LoadedConfig& config, Storage storage, std::unique_ptr<storage::Database> reader)
+  Service(Loop& loop, const LoadedConfig& config, StoredState stored, std::unique_ptr<storage::Database> reader)
       : loop_(loop),
-        engine_(loop, std::move(storage), config.settings),
-        site_(std::move(reader), [this] { return snapshot(); }),
-        heartbeat_(engine_.http(), [this] { return engine_.fleet().probes_completed(); }),
+        http_(loop),
+        engine_(http_, std::move(stored), config.settings),
+        site_(std::move(reader), std::bind_front(&Service::snapshot, this)),
+        heartbeat_(http_, [this] { return engine_.probes_completed(); }),
         config_(loop, engine_.worker(), config, std::bind_front(&Service::reconfigure, this)),
         watchdog_(loop) {
     configure_own_parts();
@@ -58,8 +60,8 @@ class Service {
   Result<void> start() {
     const auto url = web::serve(loop_, engine_.settings().listen, std::bind_front(&web::Site::answer, &site_));
     if (!url) return fail("{}", url.error());
-    spdlog::info("mcpcanary {} watches {} and listens on {}", version, count_of(engine_.fleet().size(), "target"),
-                 *url);
+    spdlog::info("mcpcanary {} watches {} and listens on {}", version,
+                 count_of(engine_.settings().targets.size(), "target"), *url);
     // Sent from the loop, so that a stuck loop is restarted.
     if (std::uint64_t microseconds = 0; sd_watchdog_enabled(0, &microseconds) > 0) {
       watchdog_.repeat(std::max(Duration(microseconds / 3000), 1ms), [] { sd_notify(0, "WATCHDOG=1"); });
@@ -87,7 +89,7 @@ class Service {
   }
 
   void announce_readiness() {
-    sd_notifyf(0, "READY=1\nSTATUS=Watching %s%s", count_of(engine_.fleet().size(), "target").c_str(),
+    sd_notifyf(0, "READY=1\nSTATUS=Watching %s%s", count_of(engine_.settings().targets.size(), "target").c_str(),
                config_.current() ? "" : "; the last reload failed");
   }
 
@@ -103,19 +105,20 @@ class Service {
     heartbeat_.configure(settings);
   }
 
-  Snapshot snapshot() {
-    Snapshot snapshot = engine_.snapshot();
+  Snapshot snapshot(bool with_key_histories) {
+    Snapshot snapshot = engine_.snapshot(with_key_histories);
     snapshot.config_current = config_.current();
     snapshot.config_loaded_at = config_.loaded_at();
     return snapshot;
   }
 
   Loop& loop_;
+  http::CurlClient http_;
   Engine engine_;
   web::Site site_;
   Heartbeat heartbeat_;
   ConfigWatch config_;
-  Alarm watchdog_;
+  Timer watchdog_;
 };
 
 }  // namespace
@@ -127,7 +130,7 @@ Result<void> run_service(LoadedConfig config) {
   asio::signal_set signals(loop, SIGTERM, SIGINT, SIGHUP);
   const auto lock = lock_database(database);
   if (!lock) return fail("{}", lock.error());
-  auto stored = Storage::open(database, *config.settings);
+  auto stored = StoredState::open(database, *config.settings);
   if (!stored) return fail("{}", stored.error());
   auto reader = storage::open_database(database, storage::Access::command);
   if (!reader) return fail("{}", reader.error());

@@ -5,7 +5,7 @@
 namespace mcpcanary {
 namespace {
 
-constexpr Duration look_period = 250ms;
+constexpr Duration check_period = 250ms;
 constexpr Duration stall = 1s;
 constexpr Duration least_step = 2s;
 
@@ -13,19 +13,19 @@ constexpr Duration least_step = 2s;
 
 ClockWatch::ClockWatch(Loop& loop, std::function<void(Duration)> on_step_back)
     : on_step_back_(std::move(on_step_back)), ticker_(loop) {
-  ticker_.repeat(look_period, [this] { look(); });
+  ticker_.repeat(check_period, [this] { check(); });
 }
 
 bool ClockWatch::disturbed_since(Instant start) const {
-  return disturbed_at_ > start || steady_now() - looked_at_ > stall;
+  return disturbed_at_ > start || steady_now() - checked_at_ > stall;
 }
 
-void ClockWatch::look() {
+void ClockWatch::check() {
   const Instant now = steady_now();
   const Time wall = wall_now();
-  const auto passed = std::chrono::round<Duration>(now - std::exchange(looked_at_, now));
+  const auto passed = std::chrono::round<Duration>(now - std::exchange(checked_at_, now));
   const Duration step = wall - std::exchange(wall_then_, wall) - passed;
-  lag_ = std::max(passed - look_period, lag_ * 9 / 10);
+  lag_ = std::max(passed - check_period, lag_ * 9 / 10);
   if (passed > stall) disturbed_at_ = now;
   if (std::chrono::abs(step) < least_step) return;
   disturbed_at_ = now;

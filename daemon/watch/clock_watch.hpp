@@ -14,14 +14,14 @@ class ClockWatch {
   Duration lag() const { return lag_; }
 
  private:
-  void look();
+  void check();
 
   std::function<void(Duration)> on_step_back_;
-  Instant looked_at_ = steady_now();
+  Instant checked_at_ = steady_now();
   Time wall_then_ = wall_now();
   Instant disturbed_at_;
   Duration lag_{};
-  Alarm ticker_;
+  Timer ticker_;
 };
 
 }  // namespace mcpcanary

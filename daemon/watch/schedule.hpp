@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <cmath>
 
 #include "base/time.hpp"
@@ -27,7 +28,7 @@ inline Duration phase_of(std::size_t nth, Duration interval) {
 }
 
 /// Hands out start times for probes outside the schedule.
-class BurstPacer {
+class BurstSchedule {
  public:
   Instant next(Instant now) { return last_ = std::max(now, last_ + burst_spacing); }
 

@@ -121,19 +121,7 @@ Reply show_incident(std::int64_t id, const Snapshot& snapshot, storage::Database
     if (open->id == id && !(incident && incident->resolved_at)) incident = *open;
   }
   if (!incident) return json_error(404, "there is no such incident");
-  Json body = mcpcanary::public_json(*incident);
-  body["timeline"] = mcpcanary::public_json(storage::load_timeline(database, id));
-  return json_reply(body);
-}
-
-Reply list_keys(const Snapshot& snapshot, storage::Database& database) {
-  auto stored = storage::load_issuers(database);
-  Issuers watched;
-  for (const KeySetStatus& set : snapshot.key_sets) {
-    watched[set.issuer] = std::move(stored[set.issuer]);
-    watched[set.issuer].ledger = set.ledger;
-  }
-  return json_reply(keys_json(watched, snapshot.now));
+  return json_reply(mcpcanary::public_json(*incident, storage::load_timeline(database, id)));
 }
 
 Reply show_status(const Snapshot& snapshot) {
@@ -195,7 +183,7 @@ Reply answer_api(const Request& request, const Snapshot& snapshot, storage::Data
   try {
     if (path == "/api/v1/targets") return list_targets(Parameters(request.query), snapshot, database);
     if (path == "/api/v1/incidents") return list_incidents(Parameters(request.query), snapshot, database);
-    if (path == "/api/v1/keys") return list_keys(snapshot, database);
+    if (path == keys_route) return json_reply(keys_json(snapshot.key_histories, snapshot.now));
     if (path == "/api/v1/status") return show_status(snapshot);
     if (path.starts_with(one_incident))
       return show_incident(parse_integer(path.substr(one_incident.size())).value_or(-1), snapshot, database);

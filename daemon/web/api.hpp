@@ -1,10 +1,13 @@
 #pragma once
 
-#include "daemon/watch/status.hpp"
+#include "daemon/engine/status.hpp"
 #include "daemon/web/server.hpp"
 #include "storage/database.hpp"
 
 namespace mcpcanary::web {
+
+/// The one route that needs `Snapshot::key_histories`.
+inline constexpr std::string_view keys_route = "/api/v1/keys";
 
 /// Answers a GET under /api/v1/. What the snapshot holds is served even while the database cannot be read.
 Reply answer_api(const Request& request, const Snapshot& snapshot, storage::Database& database);

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "daemon/watch/status.hpp"
+#include "daemon/engine/status.hpp"
 
 namespace mcpcanary::web {
 

@@ -23,20 +23,20 @@ using ErrorCode = boost::system::error_code;
 
 constexpr std::size_t most_connections = 48;
 constexpr std::size_t most_request_bytes = 32 * limits::kibibyte;
-constexpr Duration read_patience = 10s;
-constexpr Duration write_patience = 30s;
+constexpr Duration read_timeout = 10s;
+constexpr Duration write_timeout = 30s;
 
 struct Peer {
   tcp::socket socket;
-  Alarm deadline;
+  Timer deadline;
   bool reading = true;
 
   void hang_up() {
     ErrorCode already_closed;
     socket.close(already_closed);
   }
-  void allow(Duration patience) {
-    deadline.set_in(patience, [this] { hang_up(); });
+  void allow(Duration timeout) {
+    deadline.set_in(timeout, [this] { hang_up(); });
   }
 };
 
@@ -77,7 +77,7 @@ class Listener : public std::enable_shared_from_this<Listener> {
       if (error) {
         co_await sleep_for(100ms);
       } else if (make_room()) {
-        const auto peer = std::make_shared<Peer>(Peer{std::move(socket), Alarm(loop_)});
+        const auto peer = std::make_shared<Peer>(Peer{std::move(socket), Timer(loop_)});
         peers_.push_back(peer);
         loop_.spawn(converse(peer), shared_from_this());
       }
@@ -105,12 +105,12 @@ class Listener : public std::enable_shared_from_this<Listener> {
       parser.header_limit(most_request_bytes);
       parser.body_limit(most_request_bytes);
       peer->reading = true;
-      peer->allow(read_patience);
+      peer->allow(read_timeout);
       co_await wire::async_read(peer->socket, buffer, parser, completion);
       if (error && !parser.got_some()) break;
 
       peer->reading = false;
-      peer->allow(write_patience);
+      peer->allow(write_timeout);
       keep_alive = !error && parser.get().keep_alive();
       const bool with_body = error || parser.get().method() != wire::verb::head;
       Reply reply = refusal_of(error);

@@ -27,14 +27,14 @@ Reply hardened(Reply reply) {
 
 /// What needs neither the database nor rendering. Health checks reveal nothing, and so need no token.
 std::optional<Reply> answer_at_once(const Request& request, const SecretSource& api_token,
-                                    const std::function<Snapshot()>& snapshot) {
+                                    const Site::TakeSnapshot& snapshot) {
   if (request.method != "GET" && request.method != "HEAD") {
     return with_headers(json_error(405, "this port is read-only"), {{"Allow", "GET, HEAD"}});
   }
   if (request.path == "/healthz") return Reply{.body = "ok\n"};
   if (request.path == "/readyz") {
-    return snapshot().database_healthy ? Reply{.body = "ready\n"}
-                                       : Reply{.status = 503, .body = "the database cannot be written\n"};
+    return snapshot(false).database_healthy ? Reply{.body = "ready\n"}
+                                            : Reply{.status = 503, .body = "the database cannot be written\n"};
   }
   if (api_token.is_set() && !presents_token(request.authorization, api_token.read().value_or(Secret()))) {
     return with_headers(
@@ -67,7 +67,8 @@ Task<Reply> Site::answer(Request request) {
 Task<Reply> Site::route(Request request) {
   if (auto reply = answer_at_once(request, api_token_, snapshot_)) co_return std::move(*reply);
   const auto reply = std::make_shared<Reply>();
-  std::function<void()> render = [this, reply, request = std::move(request), snapshot = snapshot_()] {
+  Snapshot taken = snapshot_(request.path == keys_route);
+  std::function<void()> render = [this, reply, request = std::move(request), snapshot = std::move(taken)] {
     *reply = request.path == "/metrics"
                  ? Reply{200, "text/plain; version=0.0.4; charset=utf-8", render_metrics(snapshot)}
                  : answer_api(request, snapshot, *database_);

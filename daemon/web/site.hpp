@@ -1,7 +1,7 @@
 #pragma once
 
 #include "base/worker.hpp"
-#include "daemon/watch/status.hpp"
+#include "daemon/engine/status.hpp"
 #include "daemon/web/server.hpp"
 #include "storage/database.hpp"
 
@@ -10,8 +10,10 @@ namespace mcpcanary::web {
 /// The daemon's one port: checks the API token, routes, and renders off the loop.
 class Site {
  public:
+  using TakeSnapshot = std::function<Snapshot(bool with_key_histories)>;
+
   /// `database` is a connection for the site alone.
-  Site(std::unique_ptr<storage::Database> database, std::function<Snapshot()> snapshot)
+  Site(std::unique_ptr<storage::Database> database, TakeSnapshot snapshot)
       : database_(std::move(database)), snapshot_(std::move(snapshot)) {}
 
   Task<Reply> answer(Request request);
@@ -23,7 +25,7 @@ class Site {
   Task<Reply> route(Request request);
 
   std::unique_ptr<storage::Database> database_;
-  std::function<Snapshot()> snapshot_;
+  TakeSnapshot snapshot_;
   SecretSource api_token_;
   Worker renderer_;
 };

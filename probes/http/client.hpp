@@ -1,45 +1,29 @@
 #pragma once
 
-#include <curl/curl.h>
-#include <unordered_map>
-
-#include "base/async.hpp"
-#include "base/handle.hpp"
-#include "probes/http/message.hpp"
-#include "probes/http/tls.hpp"
+#include "config/settings.hpp"
+#include "probes/http/transfer.hpp"
 
 namespace mcpcanary::http {
 
-/// Drives libcurl's multi interface from the loop. Requests are made through a Connection.
+/// The way to the network: libcurl in the product, and models in the simulator. Requests go through a Connection.
 class Client {
  public:
-  explicit Client(Loop& loop);
+  /// Connections that later requests may reuse.
+  using Pool = std::shared_ptr<void>;
+
+  explicit Client(Loop& loop) : loop_(loop) {}
   Client(const Client&) = delete;
   Client& operator=(const Client&) = delete;
-  ~Client();
+  virtual ~Client() = default;
+
+  virtual Pool new_pool() = 0;
+  /// Follows no redirect.
+  virtual std::unique_ptr<Transfer> start(const Pool& pool, const Transport& transport, Request request) = 0;
 
   Loop& loop() { return loop_; }
 
-  /// When set, it sees each exchange as it ends, with the start of the reply's body.
-  std::function<void(const Request&, const Response&)> trace;
-
  private:
-  friend class Transfer;
-  struct Socket;
-
-  static int on_socket(CURL* easy, curl_socket_t number, int what, void* self, void* socket_data);
-  static int on_timer(CURLM* multi, long milliseconds, void* self);
-  void watch(const std::shared_ptr<Socket>& socket, int direction);
-  void expire();
-  void drive(curl_socket_t number, int events);
-
   Loop& loop_;
-  Alarm timeout_;
-  Instant timeout_due_;
-  bool expiry_posted_ = false;
-  TrustStores trust_;
-  std::unordered_map<curl_socket_t, std::shared_ptr<Socket>> sockets_;
-  Handle<CURLM, curl_multi_cleanup> multi_;
 };
 
 }  // namespace mcpcanary::http

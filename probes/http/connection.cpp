@@ -18,16 +18,12 @@ std::optional<Url> redirect_to_follow(const Request& request, const Response& re
 }  // namespace
 
 Connection::Connection(Client& client, Transport transport)
-    : client_(client), transport_(std::move(transport)), pool_(curl_share_init(), curl_share_cleanup) {
-  if (!pool_) throw std::bad_alloc();
-  curl_share_setopt(pool_.get(), CURLSHOPT_SHARE, CURL_LOCK_DATA_CONNECT);
-  curl_share_setopt(pool_.get(), CURLSHOPT_SHARE, CURL_LOCK_DATA_DNS);
-}
+    : client_(client), transport_(std::move(transport)), pool_(client.new_pool()) {}
 
 Task<std::unique_ptr<Transfer>> Connection::open(Request request) {
   constexpr int most_redirects = 5;
   for (int redirects = 0;; ++redirects) {
-    auto transfer = std::make_unique<Transfer>(client_, pool_, transport_, std::move(request));
+    auto transfer = client_.start(pool_, transport_, std::move(request));
     while (!transfer->done() && transfer->response().status == 0) co_await transfer->progress();
     const auto next = redirect_to_follow(transfer->request(), transfer->response());
     if (!next) co_return transfer;
@@ -37,8 +33,7 @@ Task<std::unique_ptr<Transfer>> Connection::open(Request request) {
       co_return transfer;
     }
     request = transfer->request();
-    // A client certificate is a credential too.
-    if (next->origin != request.url.origin) transport_.cert_file = transport_.key_file = Path();
+    transport_ = transport_.toward(*next, request.url);
     request.url = *next;
   }
 }

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "probes/http/transfer.hpp"
+#include "probes/http/client.hpp"
 
 namespace mcpcanary::http {
 
@@ -17,7 +17,7 @@ class Connection {
  private:
   Client& client_;
   Transport transport_;
-  std::shared_ptr<CURLSH> pool_;
+  Client::Pool pool_;
 };
 
 /// One request on a connection of its own.

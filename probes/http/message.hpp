@@ -40,6 +40,8 @@ enum class Fault {
   bad_reply,
   /// This process ran out of descriptors, threads or memory. It says nothing about the peer.
   overload,
+  /// The monitor could not put the request together, as when a file that it needs is unreadable.
+  not_sent,
 };
 
 struct Error {
@@ -47,6 +49,8 @@ struct Error {
   std::string detail;
   /// Whether the peer may have acted on the request.
   bool request_sent = false;
+  /// The reply was cut off for its size.
+  bool over_limit = false;
 
   /// Whether nothing at all came back from the network.
   bool unreachable() const { return fault == Fault::dns || fault == Fault::connect || fault == Fault::timeout; }

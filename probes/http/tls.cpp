@@ -4,6 +4,8 @@
 
 #include "base/text.hpp"
 
+#include "base/clock.hpp"
+
 namespace mcpcanary::http {
 
 Result<std::shared_ptr<X509_STORE>> TrustStores::get(const Path& ca_file) {

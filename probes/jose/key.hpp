@@ -8,30 +8,20 @@
 #include "base/json_fwd.hpp"
 #include "base/result.hpp"
 #include "base/secret.hpp"
+#include "diagnosis/keys/key_facts.hpp"
 
 namespace mcpcanary::jose {
 
 /// A signature key from a JWKS.
-struct PublicKey {
-  /// RFC 7638.
-  std::string thumbprint;
-  std::string kid;
-  /// Empty when the JWK names none.
-  std::string alg;
-  /// "RSA", or the curve: "P-256", "Ed25519" and so on.
-  std::string type;
-  int bits = 0;
-  /// The JWK as published, less any private members.
-  std::string jwk;
+struct PublicKey : KeyFacts {
   std::shared_ptr<EVP_PKEY> handle;
 
   static Result<PublicKey> from_jwk(const Json& jwk);
-  /// Servers look keys up by kid, so the same key under another kid is another entry.
-  std::string id() const;
+  /// Gives the key of a ledger's record its handle back.
+  static Result<PublicKey> from_facts(const KeyFacts& facts);
+
   bool suits(std::string_view algorithm) const;
   bool verifies(std::string_view algorithm, std::string_view input, std::string_view signature) const;
-  /// The kid made printable, or the start of the thumbprint for a key without one.
-  std::string label() const;
   std::string pem() const;
 };
 
@@ -41,6 +31,8 @@ struct KeySet {
   std::vector<std::string> other_public_keys;
   /// Also counts members that are otherwise skipped, such as symmetric keys.
   bool exposes_private_part = false;
+
+  KeyList facts() const { return {keys.begin(), keys.end()}; }
 };
 
 /// Skips encryption keys and unknown types. `{}` is an empty set. An error reads on from "the reply ...".

@@ -23,7 +23,7 @@ struct Imported {
   Json members;
 };
 
-/// Issuers disagree on leading zeros, which must not make one key look like two.
+/// KeyHistories disagree on leading zeros, which must not make one key look like two.
 std::string integer_member(const Json& jwk, const char* name, std::size_t width = 0) {
   std::string bytes = decode_base64(text_at(jwk, name)).value_or("");
   bytes.erase(0, bytes.find_first_not_of('\0'));
@@ -100,24 +100,25 @@ Result<PublicKey> PublicKey::from_jwk(const Json& jwk) {
   if (!imported.handle) return fail("not a usable RSA, EC or EdDSA key");
   Json published = jwk;
   for (const char* name : private_members) published.erase(name);
-  return PublicKey{.thumbprint = base64url(sha256(dump(imported.members))),
-                   .kid = text_at(jwk, "kid"),
-                   .alg = printable(text_at(jwk, "alg"), 20),
-                   .type = key_type_of(*imported.handle),
-                   .bits = EVP_PKEY_get_bits(imported.handle.get()),
-                   .jwk = dump(published),
-                   .handle = imported.handle};
+  const std::string thumbprint = base64url(sha256(dump(imported.members)));
+  const std::string kid = text_at(jwk, "kid");
+  return PublicKey{{.id = thumbprint + ":" + fingerprint(kid).substr(0, 8),
+                    .thumbprint = thumbprint,
+                    .kid = kid,
+                    .alg = printable(text_at(jwk, "alg"), 20),
+                    .type = key_type_of(*imported.handle),
+                    .bits = EVP_PKEY_get_bits(imported.handle.get()),
+                    .jwk = dump(published)},
+                   imported.handle};
 }
 
-std::string PublicKey::id() const { return thumbprint + ":" + fingerprint(kid).substr(0, 8); }
+Result<PublicKey> PublicKey::from_facts(const KeyFacts& facts) { return parse_json(facts.jwk).and_then(from_jwk); }
 
 bool PublicKey::suits(std::string_view algorithm) const { return algorithm_suits(algorithm, type); }
 
 bool PublicKey::verifies(std::string_view algorithm, std::string_view input, std::string_view signature) const {
   return handle && suits(algorithm) && verify_signature(*handle, algorithm, input, signature);
 }
-
-std::string PublicKey::label() const { return kid.empty() ? thumbprint.substr(0, 12) : printable(kid, 100); }
 
 std::string PublicKey::pem() const {
   const Handle<BIO, BIO_free> out(BIO_new(BIO_s_mem()));

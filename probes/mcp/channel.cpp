@@ -52,7 +52,7 @@ Task<Attempt<std::unique_ptr<http::Transfer>>> Channel::start(http::Request requ
   if (response.status != 0 && !response.too_many_redirects) model_.url = response.url;
   if (accepted) co_return transfer;
 
-  // The status is the news; a body that stalls or overflows does not change it.
+  // The status decides; a body that stalls or overflows does not change that.
   co_await transfer->end_within(1s);
   if (response.status != 0) response.error.reset();
   co_return http_failure(response);
@@ -154,7 +154,7 @@ Task<bool> Channel::resume(Stream& stream) {
   const Duration delay = std::max<Duration>(stream.parser.retry().value_or(0ms), 50ms);
   const auto& error = stream.transfer->response().error;
   if (legacy_stream_ || revision_ == modern_revision || stream.parser.last_id().empty() ||
-      (error && contains(error->detail, "limit")) || steady_now() + delay >= model_.deadline) {
+      (error && error->over_limit) || steady_now() + delay >= model_.deadline) {
     co_return false;
   }
   co_await sleep_for(delay);

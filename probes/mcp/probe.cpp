@@ -188,11 +188,11 @@ Task<Report> probe(http::Connection& connection, const TargetSettings& target, M
   Report report;
   const auto model = model_request(target, std::move(authorization));
   if (!model) {
-    report.failure = failed(Failure::Kind::assertion, model.error()).value();
+    report.failure = http_failure({.error = http::Error{http::Fault::not_sent, model.error()}}).value();
     co_return report;
   }
   report.secrets = model->secrets();
-  // A session may expire at any time, so losing one earns a second try.
+  // A session may expire at any time, so a probe that loses its own tries once more.
   for (int tries_left = 2; tries_left > 0; --tries_left) {
     Channel channel(connection, *model, report);
     Conversation conversation(channel, target, plan, report);

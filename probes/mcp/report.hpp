@@ -2,12 +2,12 @@
 
 #include <map>
 
-#include "base/enum.hpp"
+#include "diagnosis/answer.hpp"
+#include "diagnosis/tools.hpp"
 #include "probes/http/message.hpp"
 
 namespace mcpcanary::mcp {
 
-BOOST_DEFINE_ENUM_CLASS(Step, greeting, listing, call)
 BOOST_DEFINE_ENUM_CLASS(Phase, dns, connect, tls, greeting, listing, call)
 
 /// Where and how a probe failed. `detail` and `response` hold the server's raw text.
@@ -27,15 +27,6 @@ struct Failure {
   /// The JSON-RPC error's code, if there was one.
   std::optional<int> code;
 };
-
-/// Digests of a tool's definition that ignore the order of its members.
-struct ToolDigest {
-  std::uint64_t schemas = 0;
-  std::uint64_t description = 0;
-  bool operator==(const ToolDigest&) const = default;
-};
-/// By name.
-using ToolDigests = std::map<std::string, ToolDigest>;
 
 struct Report {
   std::optional<Failure> failure;

@@ -18,36 +18,34 @@ std::vector<std::string> missing_scopes(const Json& claims, std::vector<std::str
 
 }  // namespace
 
-std::vector<std::string> claim_problems(const Json& claims, const CredentialSettings& credential,
-                                        const std::string& resource, Time now) {
-  std::vector<std::string> problems;
-  const std::string issuer = text_at(claims, "iss");
-  if (!credential.issuer.empty() && without_trailing_slash(issuer) != without_trailing_slash(credential.issuer.text)) {
-    problems.push_back(issuer.empty()
-                           ? "it has no iss"
-                           : fmt::format("its iss is {}, not {}", printable(issuer), credential.issuer.text));
-  }
-  const std::string wanted = credential.audience.empty() ? resource : credential.audience;
-  const auto audiences = texts_at(claims, "aud");
-  const auto is_wanted = [&](const std::string& one) {
-    return without_trailing_slash(one) == without_trailing_slash(wanted);
+std::vector<ClaimProblem> claim_problems(const Json& claims, const CredentialSettings& credential,
+                                         const std::string& resource, Time now) {
+  using Kind = ClaimProblem::Kind;
+  std::vector<ClaimProblem> problems;
+  const auto lacks = [&](const std::string& claim) { problems.push_back({Kind::missing, "it has no " + claim}); };
+  const auto expect = [&](const char* claim, const std::vector<std::string>& values, const std::string& wanted) {
+    const auto fits = [&](const std::string& one) {
+      return without_trailing_slash(one) == without_trailing_slash(wanted);
+    };
+    if (wanted.empty() || std::any_of(values.begin(), values.end(), fits)) return;
+    const std::string found = join(values, ", ");
+    if (found.empty()) return lacks(claim);
+    problems.push_back({Kind::mismatch, fmt::format("its {} is {}, not {}", claim, printable(found), wanted)});
   };
-  if (!wanted.empty() && std::none_of(audiences.begin(), audiences.end(), is_wanted)) {
-    problems.push_back(audiences.empty()
-                           ? "it has no aud"
-                           : fmt::format("its aud is {}, not {}", printable(join(audiences, ", ")), wanted));
-  }
+  expect("iss", {text_at(claims, "iss")}, credential.issuer.text);
+  expect("aud", texts_at(claims, "aud"), credential.audience.empty() ? resource : credential.audience);
+
   if (const auto expiry = number_at(claims, "exp"); !expiry) {
-    problems.emplace_back("it has no exp");
+    lacks("exp");
   } else if (from_unix(*expiry) + credential.leeway <= now) {
-    problems.push_back("it expired at " + date_and_time(from_unix(*expiry)));
+    problems.push_back({Kind::time, "it expired at " + date_and_time(from_unix(*expiry))});
   }
   if (const auto start = number_at(claims, "nbf"); start && from_unix(*start) - credential.leeway > now) {
-    problems.push_back("it is not valid before " + date_and_time(from_unix(*start)));
+    problems.push_back({Kind::time, "it is not valid before " + date_and_time(from_unix(*start))});
   }
-  if (text_at(claims, "sub").empty() && text_at(claims, "client_id").empty()) problems.emplace_back("it has no sub");
+  if (text_at(claims, "sub").empty() && text_at(claims, "client_id").empty()) lacks("sub");
   if (const auto missing = missing_scopes(claims, credential.scopes); !missing.empty()) {
-    problems.push_back("it lacks the scope " + join(missing, ", "));
+    problems.push_back({Kind::scope, "it lacks the scope " + join(missing, ", ")});
   }
   return problems;
 }

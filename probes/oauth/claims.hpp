@@ -8,9 +8,17 @@
 
 namespace mcpcanary::oauth {
 
-/// What a resource server would probably object to in a JWT's or an introspection reply's claims, one phrase each.
+struct ClaimProblem {
+  enum class Kind { missing, mismatch, time, scope };
+
+  Kind kind;
+  /// "its aud is a, not b"
+  std::string text;
+};
+
+/// What a resource server would probably object to in a JWT's or an introspection reply's claims.
 /// `now` is on the issuer's clock.
-std::vector<std::string> claim_problems(const Json& claims, const CredentialSettings& credential,
-                                        const std::string& resource, Time now);
+std::vector<ClaimProblem> claim_problems(const Json& claims, const CredentialSettings& credential,
+                                         const std::string& resource, Time now);
 
 }  // namespace mcpcanary::oauth

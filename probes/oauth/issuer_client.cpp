@@ -13,8 +13,17 @@ http::Request document_request(const Url& url) {
   return request;
 }
 
-IssuerClient::IssuerClient(http::Client& http, std::shared_ptr<const CredentialSettings> credential, Duration timeout)
-    : http_(http), credential_(std::move(credential)), timeout_(timeout), discovering_(http.loop(), 1) {}
+IssuerClient::IssuerClient(http::Client& http, std::shared_ptr<const CredentialSettings> credential, Duration timeout,
+                           std::shared_ptr<Discovery> discovery)
+    : http_(http),
+      credential_(std::move(credential)),
+      timeout_(timeout),
+      discovering_(http.loop(), 1),
+      discovery_(std::move(discovery)) {}
+
+Url IssuerClient::discovered_jwks() const {
+  return discovery_->found && *discovery_->found ? discovery_->found->value().jwks : Url();
+}
 
 Task<http::Response> IssuerClient::send(http::Request request) {
   request.deadline = steady_now() + timeout_;
@@ -22,7 +31,7 @@ Task<http::Response> IssuerClient::send(http::Request request) {
 }
 
 Task<Outcome<Endpoints>> IssuerClient::discover() {
-  std::optional<Failure> telling;
+  std::optional<Failure> first_problem;
   for (const Url& location : metadata_locations(credential_->issuer)) {
     const auto response = co_await send(document_request(location));
     Failure problem = unavailable(response).value();
@@ -33,25 +42,27 @@ Task<Outcome<Endpoints>> IssuerClient::discover() {
     }
     problem.detail = fmt::format("discovery at {} failed: {}", location.shown(), problem.detail);
     problem.unanswered = false;
-    if (!telling || response.error) telling = problem;
+    if (!first_problem || response.error) first_problem = problem;
     if (response.error) break;
   }
-  co_return tl::unexpected(telling.value_or(Failure()));
+  co_return tl::unexpected(first_problem.value_or(Failure()));
 }
 
 Task<Outcome<Endpoints>> IssuerClient::endpoints() {
   if (credential_->issuer.empty()) co_return Endpoints().overridden_by(*credential_);
   const Instant asked_at = steady_now();
-  const auto stale = [&] { return !discovered_at_ || asked_at > *discovered_at_ + (*discovered_ ? 1h : 0h); };
+  const auto stale = [&] {
+    return !discovery_->read_at || asked_at > *discovery_->read_at + (*discovery_->found ? 1h : 0h);
+  };
   if (stale()) {
     const auto turn = co_await discovering_.acquire();
     if (stale()) {
       auto found = co_await discover();
-      if (found || !discovered_ || !*discovered_) discovered_ = std::move(found);
-      discovered_at_ = steady_now();
+      if (found || !discovery_->found || !*discovery_->found) discovery_->found = std::move(found);
+      discovery_->read_at = steady_now();
     }
   }
-  co_return discovered_->map([&](const Endpoints& found) { return found.overridden_by(*credential_); });
+  co_return discovery_->found->map([&](const Endpoints& found) { return found.overridden_by(*credential_); });
 }
 
 Task<Outcome<Endpoints>> IssuerClient::endpoints_with(Url Endpoints::*needed, std::string name) {
@@ -60,7 +71,7 @@ Task<Outcome<Endpoints>> IssuerClient::endpoints_with(Url Endpoints::*needed, st
   if (!(configured.*needed).empty()) co_return configured;
   auto found = co_await endpoints();
   if (found && (*found.*needed).empty() && !name.empty()) {
-    doubt_endpoints();
+    discovery_->read_at.reset();
     co_return failure(Failure::Kind::unavailable,
                       fmt::format("the issuer advertises no {0} endpoint; set {0}_url", name));
   }
@@ -70,7 +81,7 @@ Task<Outcome<Endpoints>> IssuerClient::endpoints_with(Url Endpoints::*needed, st
 Task<Outcome<std::optional<jose::KeySet>>> IssuerClient::fetch_keys(bool conditional) {
   const auto found = co_await endpoints_with(&Endpoints::jwks, "");
   // With token_url given, an issuer that answers but has no metadata simply has no known JWKS.
-  const bool lacks_metadata = !found && !credential_->token_url.empty() && contains(found.error().detail, "HTTP 404");
+  const bool lacks_metadata = !found && !credential_->token_url.empty() && found.error().status == 404;
   if (lacks_metadata || (found && found->jwks.empty())) co_return std::nullopt;
   if (!found) co_return tl::unexpected(found.error());
 
@@ -79,7 +90,7 @@ Task<Outcome<std::optional<jose::KeySet>>> IssuerClient::fetch_keys(bool conditi
   const auto response = co_await send(std::move(request));
   if (!response.error && response.status == 304 && conditional && !etag_.empty()) co_return last_keys_;
   if (!response.ok()) {
-    if (!response.transient()) doubt_endpoints();
+    if (!response.transient()) discovery_->read_at.reset();
     co_return unavailable(response);
   }
   auto keys = jose::parse_key_set(response.body);
@@ -97,7 +108,7 @@ Task<Outcome<Grant>> IssuerClient::request_token(std::string resource, Secret re
       client_request(*credential_, *found, found->token, grant_form(*credential_, resource, refresh_token), now);
   if (!request) co_return tl::unexpected(request.error());
   const auto response = co_await send(*request);
-  if (response.status == 404) doubt_endpoints();
+  if (response.status == 404) discovery_->read_at.reset();
   co_return read_grant_reply(response, request->secrets(), now, credential_->token_lifetime);
 }
 

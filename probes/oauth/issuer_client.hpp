@@ -7,17 +7,26 @@
 
 namespace mcpcanary::oauth {
 
+/// An issuer's metadata as it was last read. It outlives the clients that fill it.
+struct Discovery {
+  std::optional<Outcome<Endpoints>> found;
+  /// Empty when it must be read again before the next use.
+  std::optional<Instant> read_at;
+};
+
 /// Talks to one credential's issuer. Every request goes on a new connection.
 class IssuerClient {
  public:
-  IssuerClient(http::Client& http, std::shared_ptr<const CredentialSettings> credential, Duration timeout);
+  IssuerClient(http::Client& http, std::shared_ptr<const CredentialSettings> credential, Duration timeout,
+               std::shared_ptr<Discovery> discovery = std::make_shared<Discovery>());
 
-  /// Discovers once, and again each hour or after `doubt_endpoints`. Earlier endpoints outlive a failed discovery.
+  /// Discovers once, and again each hour or after a 404. Earlier endpoints outlive a failed discovery.
   Task<Outcome<Endpoints>> endpoints();
-  void doubt_endpoints() { discovered_at_.reset(); }
 
   /// Gives nothing if the issuer publishes no JWKS. `conditional` lets it answer that nothing has changed.
   Task<Outcome<std::optional<jose::KeySet>>> fetch_keys(bool conditional);
+  /// Where the metadata says that the JWKS is; empty while that is unknown.
+  Url discovered_jwks() const;
   /// An empty `refresh_token` asks for the client credentials grant.
   Task<Outcome<Grant>> request_token(std::string resource, Secret refresh_token);
   /// Sends no credentials, and so costs no quota. With `strict`, only an OAuth error counts as a sign of life.
@@ -37,8 +46,7 @@ class IssuerClient {
   std::shared_ptr<const CredentialSettings> credential_;
   Duration timeout_;
   Semaphore discovering_;
-  std::optional<Outcome<Endpoints>> discovered_;
-  std::optional<Instant> discovered_at_;
+  std::shared_ptr<Discovery> discovery_;
   std::string etag_;
   jose::KeySet last_keys_;
 };

@@ -1,5 +1,6 @@
 #include "probes/oauth/messages.hpp"
 
+#include "base/clock.hpp"
 #include "base/crypto.hpp"
 #include "base/text.hpp"
 #include "probes/jose/jwt.hpp"
@@ -76,6 +77,7 @@ tl::unexpected<Failure> unavailable(const http::Response& response, const std::v
   auto result = failure(overload ? Failure::Kind::overload : Failure::Kind::unavailable, response.describe(secrets));
   result.value().unreachable = response.error && response.error->unreachable();
   result.value().unanswered = response.error ? response.error->request_sent : response.status == 504;
+  result.value().status = response.status;
   result.value().retry_after = response.retry_after(wall_now());
   return result;
 }
@@ -185,11 +187,6 @@ Outcome<Grant> read_grant_reply(const http::Response& response, const std::vecto
     issuance.expires_in = std::min(from_unix(*seconds).time_since_epoch(), 3650 * one_day);
   }
   return Grant{minted_token(Secret(value), issuance), Secret(text_at(fields, "refresh_token"))};
-}
-
-http::SecretFields::value_type token_header(const CredentialSettings& credential, const Secret& token) {
-  if (credential.type == CredentialType::api_key) return {credential.header, token};
-  return {"Authorization", Secret(std::string("Bearer ").append(token.reveal()))};
 }
 
 }  // namespace mcpcanary::oauth

@@ -35,6 +35,8 @@ struct Failure {
   std::string detail;
   bool unreachable = false;
   std::optional<Duration> retry_after;
+  /// Of the reply; 0 without one.
+  int status = 0;
   /// The OAuth error code.
   std::string code;
   /// Whether the issuer may have acted on the request without our hearing of it.
@@ -65,8 +67,5 @@ struct Grant {
 };
 Outcome<Grant> read_grant_reply(const http::Response& response, const std::vector<Secret>& secrets, Time requested_at,
                                 Duration assumed_lifetime);
-
-/// The header that presents a token to a target.
-http::SecretFields::value_type token_header(const CredentialSettings& credential, const Secret& token);
 
 }  // namespace mcpcanary::oauth

@@ -7,22 +7,50 @@ namespace {
 
 std::int64_t hour_of(Time time) { return unix_seconds(time) / 3600; }
 
-Duration before_it_fades(Duration life) { return std::max<Duration>(life * 85 / 100, 500ms); }
+Duration before_near_expiry(Duration life) { return std::max<Duration>(life * 85 / 100, 500ms); }
 
 }  // namespace
 
 Duration renewal_interval(Duration lifetime, std::optional<Duration> mint_interval) {
-  return std::min(mint_interval.value_or(std::max<Duration>(lifetime / 2, 500ms)), before_it_fades(lifetime));
+  return std::min(mint_interval.value_or(std::max<Duration>(lifetime / 2, 500ms)), before_near_expiry(lifetime));
 }
 
-Time renewal_time(const Token& token, std::optional<Duration> mint_interval) {
+Time renewal_time(const TokenFacts& token, std::optional<Duration> mint_interval) {
   const Duration left = token.expires_at.value_or(token.obtained_at) - token.obtained_at;
-  return token.obtained_at + std::min(renewal_interval(token.lifetime(), mint_interval), before_it_fades(left));
+  return token.obtained_at + std::min(renewal_interval(token.lifetime(), mint_interval), before_near_expiry(left));
 }
 
 int daily_need(std::size_t tokens, Duration interval) {
   const auto each = (one_day + interval - 1ms) / interval;
   return static_cast<int>(std::min<std::int64_t>(static_cast<std::int64_t>(tokens) * each, 500'000'000));
+}
+
+bool Backoff::fail(Duration interval, int failure_threshold, Instant now) {
+  constexpr int longest_in_intervals = 16;
+  const bool counts = failures == 0 || now >= until;
+  if (counts) failures = std::min(failures + 1, 1'000'000'000);
+  until = now + doubled(interval, failures - failure_threshold, longest_in_intervals * interval);
+  return counts;
+}
+
+std::optional<Instant> next_mint_time(const TokenFacts* current, const MintState& state,
+                                      std::optional<Duration> mint_interval, Instant retry_at, Moment now) {
+  if (current == nullptr && state.tries == 0 && !state.wanted_at) return std::nullopt;
+  Instant due = now.steady;
+  if (current != nullptr) due += std::min(renewal_time(*current, mint_interval) - now.wall, 365 * one_day);
+  return std::max({std::min(due, state.wanted_at.value_or(due)), state.not_before, state.refused.until, retry_at});
+}
+
+MintState after_failure(MintState state, const TokenFacts& failed, bool worked_before, Duration first_wait,
+                        Duration renewal_interval, Moment now) {
+  const auto since_last = now.steady - state.replaced_at;
+  if (worked_before || since_last > 2 * renewal_interval) state.replacements = 0;
+  const Duration wait = doubled(first_wait, state.replacements - 1, renewal_interval);
+  if (worked_before || (now.wall - failed.obtained_at >= first_wait && since_last >= wait)) {
+    state.replacements = std::min(state.replacements + 1, 64);
+    state.wanted_at = state.replaced_at = now.steady;
+  }
+  return state;
 }
 
 int MintBudget::used(Time now) const {

@@ -12,8 +12,8 @@ tl::unexpected<Failure> cannot_refresh(const std::string& why) {
 }  // namespace
 
 RefreshChain::RefreshChain(const SecretSource& source, const Path& database)
-    : first_link_(source.literal), file_(source.file) {
-  if (file_.empty()) file_ = database.string() + ".refresh-" + fingerprint(first_link_.reveal()).substr(0, 12);
+    : configured_(source.literal), file_(source.file) {
+  if (file_.empty()) file_ = database.string() + ".refresh-" + fingerprint(configured_.reveal()).substr(0, 12);
 }
 
 Task<Result<FileDescriptor>> RefreshChain::lock() const {
@@ -27,7 +27,7 @@ Task<Result<FileDescriptor>> RefreshChain::lock() const {
 }
 
 Result<Secret> RefreshChain::read_token() {
-  if (unsaved_.empty() && file_stamp(file_).empty()) unsaved_ = first_link_;
+  if (unsaved_.empty() && file_stamp(file_).empty()) unsaved_ = configured_;
   if (!unsaved_.empty()) {
     if (const auto saved = write_private_file(file_, unsaved_.reveal()); !saved) return fail("{}", saved.error());
     unsaved_ = Secret();

@@ -10,7 +10,7 @@ namespace mcpcanary::oauth {
 /// written before each request and removed after the reply, records that the token may be spent, even across a crash.
 class RefreshChain {
  public:
-  /// A literal token is only the first link: its successors are kept in a file named after `database`.
+  /// A literal token is used once: its successors are kept in a file named after `database`.
   RefreshChain(const SecretSource& source, const Path& database);
   Task<Outcome<Grant>> refresh(IssuerClient& issuer, std::string resource);
 
@@ -19,7 +19,7 @@ class RefreshChain {
   Result<Secret> read_token();
   Path note() const { return file_.string() + ".used"; }
 
-  Secret first_link_;
+  Secret configured_;
   Path file_;
   /// A successor that could not be written yet.
   Secret unsaved_;

@@ -46,8 +46,7 @@ Task<Result<ResourceMetadata>> discover_resource(http::Client& http, const Targe
   for (const Url& location : resource_metadata_locations(target.url, www_authenticate)) {
     http::Request request = document_request(location);
     request.deadline = steady_now() + target.cadence.timeout;
-    Transport transport = *target.transport;
-    if (location.origin != target.url.origin) transport.cert_file = transport.key_file = Path();
+    const Transport transport = target.transport->toward(location, target.url);
     const auto response = co_await http::fetch(http, transport, request);
     auto metadata = read_resource_metadata(response, target.url);
     if (metadata) co_return metadata;

@@ -28,12 +28,6 @@ Token decode_token(const Secret& value, Time now, Duration offset) {
 
 }  // namespace
 
-bool Token::fading(Time now) const {
-  return expires_at && now >= *expires_at - std::clamp<Duration>(lifetime() / 10, 0s, 1min);
-}
-
-bool Token::same_signer(const Token& other) const { return key == other.key && kid == other.kid && alg == other.alg; }
-
 void Token::shift(Duration step) {
   issued_at += step;
   obtained_at += step;
@@ -61,6 +55,20 @@ Token minted_token(const Secret& value, const Issuance& issuance) {
 
 Token static_token(const Secret& value, Time now) { return decode_token(value, now, 0ms); }
 
+std::string find_signer(const Token& token, const Ledger& ledger, const std::vector<std::string>& algorithms) {
+  if (!has(algorithms, token.alg)) return {};
+  const auto jwt = jose::Jwt::parse(token.value);
+  std::string signer;
+  for (const KeyRecord& record : ledger.records()) {
+    if (!jwt || (token.kid != record.key.kid && !token.kid.empty() && !record.key.kid.empty())) continue;
+    const auto key = jose::PublicKey::from_facts(record.key);
+    if (!key || !jwt->signed_by(*key)) continue;
+    signer = record.key.id;
+    if (!record.removed_at) break;
+  }
+  return signer;
+}
+
 std::vector<TokenPointer> HeldTokens::witnesses(Time now) const {
   std::vector<TokenPointer> live = witnesses_;
   std::erase_if(live, [&](const TokenPointer& token) { return token->expired(now); });
@@ -74,10 +82,18 @@ std::vector<TokenPointer> HeldTokens::all() const {
 }
 
 void HeldTokens::accept(const TokenPointer& token, Time now) {
-  if (current_ && current_->is_jwt() && current_->expires_at) witnesses_.push_back(current_);
+  if (current_) add_witness(current_);
   current_ = token;
   std::erase_if(witnesses_, [&](const TokenPointer& held) { return held->expired(now) || held->same_signer(*token); });
-  if (witnesses_.size() > most_witnesses) witnesses_.erase(witnesses_.begin());
+  while (witnesses_.size() > most_witnesses) witnesses_.erase(witnesses_.begin());
+}
+
+void HeldTokens::add_witness(const TokenPointer& token) {
+  if (token->is_jwt() && token->expires_at) witnesses_.push_back(token);
+}
+
+void HeldTokens::drop_witness(const std::string& id) {
+  std::erase_if(witnesses_, [&](const TokenPointer& token) { return token->id == id; });
 }
 
 }  // namespace mcpcanary::oauth

@@ -3,25 +3,60 @@
 #include "base/json.hpp"
 
 namespace mcpcanary::oauth {
+namespace {
 
 constexpr int token_file_version = 1;
+
+Origins origins_at(const Json& object, const char* name) {
+  if (!member(object, name).is_array()) return nullptr;
+  return std::make_shared<std::set<std::string>>(object.at(name).get<std::set<std::string>>());
+}
+
+Json token_json(const Token& token) {
+  Json saved = {{"value", token.value.reveal()},
+                {"issued_at", token.issued_at},
+                {"obtained_at", token.obtained_at},
+                {"expires_at", token.expires_at},
+                {"expiry_assumed", token.expiry_assumed},
+                {"issuer_clock_offset", token.issuer_clock_offset},
+                {"key", token.key},
+                {"was_active", token.was_active}};
+  if (token.outdated) saved["outdated"] = true;
+  if (token.only_for) saved["only_for"] = *token.only_for;
+  return saved;
+}
+
+Token token_from(const Json& saved) {
+  Token token = static_token(Secret(saved.at("value").get<std::string>()), saved.at("obtained_at").get<Time>());
+  saved.at("issued_at").get_to(token.issued_at);
+  saved.at("expires_at").get_to(token.expires_at);
+  saved.at("expiry_assumed").get_to(token.expiry_assumed);
+  saved.at("issuer_clock_offset").get_to(token.issuer_clock_offset);
+  saved.at("key").get_to(token.key);
+  saved.at("was_active").get_to(token.was_active);
+  token.outdated = member(saved, "outdated") == true;
+  token.only_for = origins_at(saved, "only_for");
+  return token;
+}
+
+}  // namespace
 
 std::string serialize_tokens(const SavedTokens& slots) {
   // One slot at a time: a tree of ten thousand would be several times the size of its text.
   std::string text = fmt::format(R"({{"version":{},"slots":{{)", token_file_version);
-  for (const auto& [slot, tokens] : slots) {
-    Json saved = Json::array();
-    for (const Token& token : tokens) {
-      saved.push_back({{"value", token.value.reveal()},
-                       {"issued_at", token.issued_at},
-                       {"obtained_at", token.obtained_at},
-                       {"expires_at", token.expires_at},
-                       {"expiry_assumed", token.expiry_assumed},
-                       {"issuer_clock_offset", token.issuer_clock_offset},
-                       {"key", token.key},
-                       {"was_active", token.was_active}});
-    }
-    text.append(text.ends_with('{') ? "" : ",").append(dump(slot)).append(":").append(dump(saved));
+  const auto append = [&](const std::string& id, const Json& value) {
+    text.append(text.ends_with('{') ? "" : ",").append(dump(id)).append(":").append(dump(value));
+  };
+  for (const auto& [id, slot] : slots) {
+    Json tokens = Json::array();
+    for (const Token& token : slot.tokens) tokens.push_back(token_json(token));
+    append(id, tokens);
+  }
+  text += R"(},"owners":{)";
+  for (const auto& [id, slot] : slots) {
+    Json owner = {{"credential", slot.credential}, {"resource", slot.resource}, {"source", slot.source}};
+    if (slot.origins) owner["origins"] = *slot.origins;
+    append(id, owner);
   }
   return std::move(text) + "}}";
 }
@@ -32,17 +67,12 @@ Result<SavedTokens> parse_tokens(std::string_view text) {
     const Json file = Json::parse(text);
     if (file.at("version") != token_file_version) return fail("was written by a newer release");
     SavedTokens slots;
-    for (const auto& slot : file.at("slots").items()) {
-      for (const Json& saved : slot.value()) {
-        Token token = static_token(Secret(saved.at("value").get<std::string>()), saved.at("obtained_at").get<Time>());
-        saved.at("issued_at").get_to(token.issued_at);
-        saved.at("expires_at").get_to(token.expires_at);
-        saved.at("expiry_assumed").get_to(token.expiry_assumed);
-        saved.at("issuer_clock_offset").get_to(token.issuer_clock_offset);
-        saved.at("key").get_to(token.key);
-        saved.at("was_active").get_to(token.was_active);
-        slots[slot.key()].push_back(std::move(token));
-      }
+    for (const auto& saved : file.at("slots").items()) {
+      const Json& owner = member(member(file, "owners"), saved.key());
+      SavedSlot& slot = slots[saved.key()];
+      slot = {text_at(owner, "credential"), text_at(owner, "resource"), text_at(owner, "source"),
+              origins_at(owner, "origins")};
+      for (const Json& token : saved.value()) slot.tokens.push_back(token_from(token));
     }
     return slots;
   } catch (const Json::exception&) {

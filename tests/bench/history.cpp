@@ -24,7 +24,7 @@ void play_hour(storage::Database& database, Time now, std::int64_t& last_id) {
     const Finding finding{.summary = sentence, .evidence = {sentence, sentence, sentence}, .remedy = sentence};
     storage::save_incident(database,
                            {.id = ++last_id, .finding = finding, .opened_at = now, .resolved_at = now + 5min});
-    storage::append_timeline(database, last_id, Timeline(12, {now, "evidence", sentence}));
+    storage::append_timeline(database, last_id, Timeline(12, {now, EntryKind::evidence, sentence}));
   }
   storage::prune(database, now, 90 * one_day);
   transaction.commit();

@@ -1,49 +1,53 @@
-#include "alerts/book.hpp"
-#include "alerts/pacing.hpp"
 #include "alerts/routing.hpp"
+#include "alerts/send_policy.hpp"
+#include "diagnosis/correlator/open_incidents.hpp"
 #include "tests/unit/helpers.hpp"
 
 namespace mcpcanary {
 namespace {
 
-const Subject search_target{Scope::target, "search", ""};
-const Subject old_key{Scope::issuer, "issuer", "key/old"};
+const Subject search_target{Scope::target, "search"};
+const Subject old_key{Scope::issuer, "issuer", Topic::key, "old"};
 
-bool report_to(IncidentBook& book, Finding finding, Time now) {
-  return book.report(std::move(finding), now, [] { return Timeline(); });
+/// Gives whether that is news for receivers.
+bool report_to(OpenIncidents& incidents, Finding finding, Time now) {
+  incidents.take_changes();
+  incidents.report(std::move(finding), now, [] { return Timeline(); });
+  return incidents.has_news();
 }
 
 Notification notification_of(Incident incident) {
   return {"msg_1", "r", Event::opened, noon, std::make_shared<Incident>(std::move(incident))};
 }
 
-TEST(IncidentBook, EscalatesOnARiseOrAnotherCauseAndKeepsTheId) {
-  IncidentBook book({}, 41);
-  EXPECT_TRUE(report_to(book, {search_target, Cause::auth_rejected, Severity::warning}, noon));
-  EXPECT_FALSE(report_to(book, {search_target, Cause::auth_rejected, Severity::warning}, noon));
-  EXPECT_TRUE(report_to(book, {search_target, Cause::auth_rejected, Severity::critical}, noon));
-  EXPECT_FALSE(report_to(book, {search_target, Cause::auth_rejected, Severity::warning}, noon));
-  book.hand_over(search_target, old_key, noon);
-  EXPECT_TRUE(report_to(book, {old_key, Cause::rotation_without_grace}, noon));
-  ASSERT_EQ(book.open().size(), 1);
-  EXPECT_EQ(book.find(old_key)->id, 42);
+TEST(OpenIncidents, EscalatesOnARiseOrAnotherCauseAndKeepsTheId) {
+  OpenIncidents incidents({}, 41);
+  EXPECT_TRUE(report_to(incidents, {search_target, Cause::auth_rejected, Severity::warning}, noon));
+  EXPECT_FALSE(report_to(incidents, {search_target, Cause::auth_rejected, Severity::warning}, noon));
+  EXPECT_TRUE(report_to(incidents, {search_target, Cause::auth_rejected, Severity::critical}, noon));
+  EXPECT_FALSE(report_to(incidents, {search_target, Cause::auth_rejected, Severity::warning}, noon));
+  incidents.hand_over(search_target, old_key, noon);
+  EXPECT_TRUE(report_to(incidents, {old_key, Cause::rotation_without_grace}, noon));
+  ASSERT_EQ(incidents.subjects().size(), 1);
+  EXPECT_EQ(incidents.find(old_key)->id, 42);
 }
 
-TEST(IncidentBook, DampsOnlyAFaultThatRecurs) {
-  IncidentBook book({}, 0);
-  const Finding finding{.subject = search_target, .pace = 1min};
+TEST(OpenIncidents, DampsOnlyAFaultThatRecurs) {
+  OpenIncidents incidents({}, 0);
+  const Finding finding{.subject = search_target, .check_interval = 1min};
   for (const auto& [start, damped] : {std::pair(noon, false), {noon + 5min, true}, {noon + 5h, false}}) {
-    report_to(book, finding, start);
-    book.recover(search_target, "Recovered", start + 1min);
-    EXPECT_EQ(book.find(search_target) != nullptr, damped);
-    book.tick(start + 6min);
-    EXPECT_EQ(book.take_resolved().size(), 1);
+    report_to(incidents, finding, start);
+    incidents.recover(search_target, "Recovered", start + 1min);
+    EXPECT_EQ(incidents.find(search_target) != nullptr, damped);
+    incidents.tick(start + 6min);
+    EXPECT_THAT(incidents.take_changes(),
+                ElementsAre(testing::Truly([](const auto& change) { return change.incident.resolved_at; })));
   }
 }
 
 TEST(Silences, MustCoverEveryTargetAtRisk) {
-  const TargetSettings search{.name = "search", .labels = {{"team", "a"}}};
-  const TargetSettings billing{.name = "billing", .labels = {{"team", "a"}}};
+  const TargetSettings search{{.name = "search", .labels = {{"team", "a"}}}};
+  const TargetSettings billing{{.name = "billing", .labels = {{"team", "a"}}}};
   EXPECT_TRUE(covers({.targets = {"search"}}, {}, {&search}));
   EXPECT_FALSE(covers({.targets = {"search"}}, {}, {&search, &billing}));
   EXPECT_TRUE(covers({.labels = {{"team", "a"}}}, {}, {&search, &billing}));
@@ -59,20 +63,20 @@ TEST(MaintenanceWindows, RecurAndCrossMidnight) {
     EXPECT_EQ(in_window(thursdays, noon + offset), inside) << offset.count();
 }
 
-TEST(Pacing, BacksOffFromASecondToAMinuteAndHonoursRetryAfter) {
+TEST(SendPolicy, BacksOffFromASecondToAMinuteAndHonoursRetryAfter) {
   EXPECT_EQ(retry_delay(1, std::nullopt), 1s);
   EXPECT_EQ(retry_delay(3, std::nullopt), 4s);
   EXPECT_EQ(retry_delay(100'000, std::nullopt), 1min);
   EXPECT_EQ(retry_delay(1, 10min), 10min);
 }
 
-TEST(Pacing, SendsAnIssuersFaultAloneAndAheadOfADigest) {
+TEST(SendPolicy, SendsAnIssuersFaultAloneAndAheadOfADigest) {
   std::deque<Notification> queue;
   for (int id = 1; id <= 6; ++id) queue.push_back(notification_of({id, {id == 6 ? old_key : search_target}}));
-  EXPECT_THAT(Pacing().next(queue, slack_receiver, noon).send, ElementsAre(5));
+  EXPECT_THAT(SendPolicy().next(queue, slack_receiver, noon).send, ElementsAre(5));
   queue.pop_back();
-  EXPECT_THAT(Pacing().next(queue, slack_receiver, noon + 1s).send, ElementsAre(0, 1, 2, 3, 4));
-  EXPECT_THAT(Pacing().next(queue, webhook_receiver, noon).send, ElementsAre(0));
+  EXPECT_THAT(SendPolicy().next(queue, slack_receiver, noon + 1s).send, ElementsAre(0, 1, 2, 3, 4));
+  EXPECT_THAT(SendPolicy().next(queue, webhook_receiver, noon).send, ElementsAre(0));
 }
 
 /// The body that a receiver gets for an incident in which every text is far too long.
@@ -80,9 +84,7 @@ Json oversized_for(ReceiverType type) {
   std::string text;
   while (text.size() < 40'000) text += "é<&*";
   const Incident incident{
-      1,
-      {.subject = {Scope::target, text, ""}, .summary = text, .evidence = {text}, .remedy = text, .kid = text},
-      {text}};
+      1, {.subject = {Scope::target, text}, .summary = text, .evidence = {text}, .remedy = text, .kid = text}, {text}};
   const std::vector batch = {notification_of(incident)};
   const ReceiverSettings settings{.type = type, .url = {Secret("https://hooks.example/x")}, .secret = {Secret("key")}};
   return Json::parse(build_delivery(settings, batch, "https://canary.example/", noon).value().body);

@@ -58,12 +58,12 @@ inline const jose::PrivateKey& key_named(const std::string& name) {
       ->second;
 }
 
-inline jose::KeySet key_set(const std::vector<std::string>& kids) {
-  jose::KeySet set;
+inline KeyList key_set(const std::vector<std::string>& kids) {
+  KeyList set;
   for (const std::string& kid : kids) {
     Json jwk = key_named(kid).public_jwk();
     jwk["kid"] = kid;
-    set.keys.push_back(jose::PublicKey::from_jwk(jwk).value());
+    set.push_back(jose::PublicKey::from_jwk(jwk).value());
   }
   return set;
 }

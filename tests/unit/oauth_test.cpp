@@ -1,5 +1,5 @@
-#include "probes/diagnosis/forgeries.hpp"
 #include "probes/oauth/claims.hpp"
+#include "probes/oauth/forgeries.hpp"
 #include "probes/oauth/messages.hpp"
 #include "probes/oauth/mint_policy.hpp"
 #include "probes/oauth/token_file.hpp"
@@ -29,17 +29,20 @@ TEST(Signatures, OfNoForgeryVerify) {
   Ledger ledger;
   ledger.observe({key_set({"a"})}, noon);
   Token good = token_signed_by("a", noon);
-  EXPECT_FALSE(ledger.attribute(good, {"RS256"}));
-  ASSERT_TRUE(ledger.attribute(good, asymmetric_algorithms));
+  EXPECT_EQ(find_signer(good, ledger, {"RS256"}), "");
+  good.key = find_signer(good, ledger, asymmetric_algorithms);
+  ASSERT_EQ(good.key, ledger.records().at(0).key.id);
   for (const Forgery& forgery : forge_from(good, ledger)) {
-    Token forged = static_token(forgery.token.value(), noon);
-    EXPECT_FALSE(ledger.attribute(forged, {"EdDSA", "none", "HS256"})) << forgery.check;
+    const Token forged = static_token(forgery.token.value(), noon);
+    EXPECT_EQ(find_signer(forged, ledger, {"EdDSA", "none", "HS256"}), "") << forgery.check;
   }
 }
 
 TEST(Claims, AreEachChecked) {
-  const CredentialSettings credential{
-      .issuer = Url::parse("https://auth.example/").value(), .scopes = {"read"}, .leeway = 30s};
+  CredentialSettings credential;
+  credential.issuer = Url::parse("https://auth.example/").value();
+  credential.scopes = {"read"};
+  credential.leeway = 30s;
   const auto now = unix_seconds(noon);
   const auto problems_with = [&](const Json& change) {
     Json claims = {{"iss", "https://auth.example"},
@@ -58,21 +61,23 @@ TEST(Claims, AreEachChecked) {
                                                {"expired", {{"exp", now - 31}}},
                                                {"not valid before", {{"nbf", now + 31}}},
                                                {"scope read", {{"scope", "reader"}}}};
-  for (const auto& [words, change] : changes) EXPECT_THAT(problems_with(change), ElementsAre(HasSubstr(words)));
+  for (const auto& [words, change] : changes) {
+    EXPECT_THAT(problems_with(change), ElementsAre(testing::Field(&ClaimProblem::text, HasSubstr(words))));
+  }
 }
 
-TEST(Tokens, FadeInTheirLastTenthAtMostTheirLastMinute) {
-  EXPECT_FALSE(token_signed_by("a", noon, 100s).fading(noon + 89s));
-  EXPECT_TRUE(token_signed_by("a", noon, 100s).fading(noon + 90s));
-  EXPECT_FALSE(token_signed_by("a", noon, 1h).fading(noon + 1h - 61s));
-  EXPECT_TRUE(token_signed_by("a", noon, 1h).fading(noon + 1h - 60s));
+TEST(Tokens, AreNearExpiryInTheirLastTenthAtMostTheirLastMinute) {
+  EXPECT_FALSE(token_signed_by("a", noon, 100s).near_expiry(noon + 89s));
+  EXPECT_TRUE(token_signed_by("a", noon, 100s).near_expiry(noon + 90s));
+  EXPECT_FALSE(token_signed_by("a", noon, 1h).near_expiry(noon + 1h - 61s));
+  EXPECT_TRUE(token_signed_by("a", noon, 1h).near_expiry(noon + 1h - 60s));
 }
 
-TEST(Tokens, AreRenewedAtHalfTheirLifeOrAsConfiguredButBeforeTheyFade) {
+TEST(Tokens, AreRenewedAtHalfTheirLifeOrAsConfiguredButBeforeTheyAreNearExpiry) {
   const Token token = token_signed_by("a", noon, 1h);
   EXPECT_EQ(renewal_time(token, std::nullopt), noon + 30min);
   EXPECT_EQ(renewal_time(token, 5min), noon + 5min);
-  EXPECT_FALSE(token.fading(renewal_time(token, 12h)));
+  EXPECT_FALSE(token.near_expiry(renewal_time(token, 12h)));
 }
 
 TEST(Tokens, OfEachOtherKeyAreHeldAsWitnessesUntilTheyExpire) {
@@ -89,10 +94,10 @@ TEST(Tokens, OpenFromAFileOfTheFirstFormat) {
   const SavedTokens saved =
       parse_tokens(read_file(SOURCE_FOLDER "/tests/fixtures/format-1.tokens", limits::mebibyte).value()).value();
   ASSERT_EQ(saved.size(), 1);
-  const auto& tokens = saved.begin()->second;
+  const auto& tokens = saved.begin()->second.tokens;
   EXPECT_THAT(tokens, ElementsAre(testing::Field(&Token::kid, "old"), testing::Field(&Token::kid, "new")));
   EXPECT_EQ(tokens[0].lifetime(), 1h);
-  EXPECT_EQ(parse_tokens(serialize_tokens(saved)).value().begin()->second.at(1).value, tokens[1].value);
+  EXPECT_EQ(parse_tokens(serialize_tokens(saved)).value().begin()->second.tokens.at(1).value, tokens[1].value);
 }
 
 TEST(MintBudget, KeepsAReserveForRenewalsAndRefillsAfterADay) {
@@ -103,6 +108,22 @@ TEST(MintBudget, KeepsAReserveForRenewalsAndRefillsAfterADay) {
   budget.add(5, noon + 1h);
   EXPECT_FALSE(budget.allows(true, 100, 48, noon + 23h));
   EXPECT_EQ(budget.used(noon + 24h), 5);
+}
+
+TEST(NextMint, IsTheRenewalOrAnEarlierRequestButNeverWithinABackoff) {
+  const Token token = token_signed_by("a", noon, 1h);
+  const Moment now{noon + 10min, Instant(one_day)};
+  const auto wait = [&](const TokenFacts* current, const MintState& state, Duration backoff = 0s) {
+    const auto due = next_mint_time(current, state, std::nullopt, now.steady + backoff, now);
+    return due ? std::optional(std::chrono::round<Duration>(*due - now.steady)) : std::nullopt;
+  };
+  EXPECT_EQ(wait(nullptr, {}), std::nullopt);
+  EXPECT_EQ(wait(nullptr, {.tries = 1}), 0s);
+  EXPECT_EQ(wait(&token, {}), 20min);
+  EXPECT_EQ(wait(&token, {.wanted_at = now.steady + 1s}), 1s);
+  EXPECT_EQ(wait(&token, {.wanted_at = now.steady}, 40s), 40s);
+  EXPECT_EQ(wait(&token, {.wanted_at = now.steady, .not_before = now.steady + 5s}), 5s);
+  EXPECT_EQ(wait(&token, {.refused = {3, now.steady + 25min}}), 25min);
 }
 
 TEST(TokenReplies, AreSortedByWhoseFaultTheyAre) {

@@ -1,4 +1,4 @@
-#include "probes/diagnosis/reason.hpp"
+#include "probes/refusal/reason.hpp"
 
 #include "probes/http/challenge.hpp"
 #include "tests/unit/helpers.hpp"

@@ -4,6 +4,7 @@
 #include "storage/history.hpp"
 #include "storage/incidents.hpp"
 #include "storage/keys.hpp"
+#include "storage/query.hpp"
 #include "tests/unit/helpers.hpp"
 
 namespace mcpcanary::storage {
@@ -23,19 +24,20 @@ TEST(Database, OfTheFirstFormatOpensWhole) {
   const auto incidents = list_incidents(*database, {});
   ASSERT_EQ(incidents.size(), 2);
   for (std::size_t at = 0; at < incidents.size(); ++at) {
-    Json shown = public_json(incidents[at]);
-    shown["timeline"] = public_json(load_timeline(*database, incidents[at].id));
+    Json shown = public_json(incidents[at], load_timeline(*database, incidents[at].id));
     for (const auto& field : expected.at(at).items()) EXPECT_EQ(shown[field.key()], field.value()) << field.key();
   }
-  EXPECT_EQ(incidents[0].told.at("slack").cause, Cause::rotation_without_grace);
+  EXPECT_EQ(incidents[0].notified.at("slack").cause, Cause::rotation_without_grace);
   EXPECT_THAT(load_outbox(*database), ElementsAre(testing::Field(&Notification::receiver, "hook")));
 
-  const StoredIssuer issuer = load_issuers(*database).begin()->second;
+  KeyHistories issuers = load_issuers(*database);
+  load_acceptances(*database, issuers);
+  const KeyHistory& issuer = issuers.begin()->second;
   const auto& keys = issuer.ledger.records();
   ASSERT_EQ(keys.size(), 3);
   EXPECT_TRUE(issuer.ledger.strands_tokens(keys[0], incidents[0].opened_at));
   EXPECT_EQ(issuer.status.grace_period, 8h);
-  EXPECT_THAT(issuer.accepted_by.at(keys[0].key.id()), ElementsAre("search"));
+  EXPECT_THAT(issuer.accepted_by.targets_of(keys[0].key.id), ElementsAre("search"));
   const Controls controls = load_controls(*database, incidents[0].opened_at + 1min);
   EXPECT_EQ(controls.silences.at(0).matcher.causes, std::vector{Cause::timeout});
   EXPECT_EQ(std::tuple(controls.acknowledged.size(), controls.compromised.size(), controls.refresh_requests.size()),
@@ -43,6 +45,28 @@ TEST(Database, OfTheFirstFormatOpensWhole) {
   EXPECT_GT(load_mints(*database).at("main").used(incidents[0].opened_at), 1);
   EXPECT_TRUE(load_tools(*database).at("search").digests.contains("search"));
   EXPECT_GT(load_rollups(*database, "search", one_day).at(0).down, 0);
+}
+
+TEST(Database, WritesRecordsOfTheFirstFormatAsItReadThem) {
+  const TemporaryFolder folder;
+  std::filesystem::copy_file(SOURCE_FOLDER "/tests/fixtures/format-1.sqlite", folder / "db");
+  const auto database = open_database(folder / "db", Access::daemon).value();
+  const auto details = [&] {
+    std::vector<std::string> all;
+    Query rows(*database,
+               "SELECT detail FROM incidents UNION ALL SELECT detail FROM keys UNION ALL SELECT detail FROM outbox");
+    while (rows.next_row()) all.push_back(rows.text(0));
+    return all;
+  };
+  const auto before = details();
+  for (const Incident& incident : list_incidents(*database, {})) save_incident(*database, incident);
+  for (const auto& [name, history] : load_issuers(*database)) save_keys(*database, name, history.ledger.records());
+  for (const Notification& notification : load_outbox(*database)) {
+    dequeue(*database, notification.id);
+    enqueue(*database, notification);
+  }
+  EXPECT_EQ(before.size(), 6);
+  EXPECT_EQ(details(), before);
 }
 
 TEST(Database, MigratesWhollyOrNotAtAll) {
@@ -62,7 +86,7 @@ TEST(Retention, DropsWhatEndedLongAgoAndNeverAnOpenIncident) {
   save_incident(*database, {.id = 1, .opened_at = noon});
   save_incident(*database, {.id = 2, .opened_at = noon, .resolved_at = noon + 5 * one_day});
   save_incident(*database, {.id = 3, .opened_at = noon, .resolved_at = noon});
-  append_timeline(*database, 3, {{noon, "opened", "'); DROP TABLE incidents; --"}});
+  append_timeline(*database, 3, {{noon, EntryKind::opened, "'); DROP TABLE incidents; --"}});
   for (int day = 0; day < 12; ++day) add_rollups(*database, {{"a", {noon + day * one_day, 1}}});
   prune(*database, noon + 11 * one_day, 10 * one_day);
   EXPECT_THAT(list_incidents(*database, {}),

@@ -1,6 +1,6 @@
-#include "probes/diagnosis/target_rules.hpp"
+#include "diagnosis/rules/target_rules.hpp"
 
-#include "probes/diagnosis/target_history.hpp"
+#include "diagnosis/rules/target_history.hpp"
 #include "tests/unit/helpers.hpp"
 
 namespace mcpcanary {
@@ -16,15 +16,15 @@ Answer refuses(Reason reason = Reason::unspecified) {
 struct Tried {
   std::string key;
   std::vector<Answer> answers;
-  Standing standing = Standing::published;
+  KeyStatus key_status = KeyStatus::published;
   bool familiar = true;
   std::string alg = "RS256";
   Duration left = 30min;
 
   operator Trial() const {
-    const oauth::Token token{
+    const TokenFacts token{
         .issued_at = noon + left - 1h, .expires_at = noon + left, .alg = alg, .kid = key, .key = key};
-    return {std::make_shared<oauth::Token>(token), answers, standing, familiar, familiar};
+    return {token, answers, key_status, familiar, familiar};
   }
 };
 
@@ -46,42 +46,43 @@ std::vector<Row> rule_table() {
   from_the_future.server_time = noon + 2h;
   return {
       {"all is well", {}, up, {.current = works, .witnesses = {Tried{"old", {accepts}}}}},
-      {"one stray refusal", {}, up, {.current = Tried{"new", {refuses(), accepts}}}},
-      {"a fading witness is refused",
+      {"one brief refusal", {}, up, {.current = Tried{"new", {refuses(), accepts}}}},
+      {"a witness near its expiry is refused",
        {},
        up,
        {.current = works, .witnesses = {Tried{.key = "old", .answers = refused, .left = 30s}}}},
       {"a compromised witness is refused",
        {},
        up,
-       {.current = works, .witnesses = {Tried{"old", refused, Standing::compromised}}}},
+       {.current = works, .witnesses = {Tried{"old", refused, KeyStatus::compromised}}}},
       {"no token could be minted", {}, unknown, {.current = {.answers = {refuses()}}}},
       {"the JWKS is down", jwks_unavailable, down, {.current = Tried{"new", twice(crashes)}, .jwks_failing = true}},
-      {"the key comes and goes", jwks_inconsistent, down, {.current = Tried{"new", refused, Standing::inconsistent}}},
+      {"the key comes and goes", jwks_inconsistent, down, {.current = Tried{"new", refused, KeyStatus::inconsistent}}},
       {"a removed key's witness gets a 401",
        rotation_without_grace,
        degraded,
-       {.current = works, .witnesses = {Tried{"old", {refuses()}, Standing::removed_early}}}},
+       {.current = works, .witnesses = {Tried{"old", {refuses()}, KeyStatus::removed_early}}}},
       {"it gets a 500",
        rotation_without_grace,
        degraded,
-       {.current = works, .witnesses = {Tried{"old", twice(crashes), Standing::removed_early}}}},
+       {.current = works, .witnesses = {Tried{"old", twice(crashes), KeyStatus::removed_early}}}},
       {"every token gets a 500",
        http_error,
        down,
-       {.current = Tried{"new", twice(crashes)}, .witnesses = {Tried{"old", twice(crashes), Standing::removed_early}}}},
+       {.current = Tried{"new", twice(crashes)},
+        .witnesses = {Tried{"old", twice(crashes), KeyStatus::removed_early}}}},
       {"the key is in no JWKS",
        key_not_published,
        down,
-       {.current = Tried{"new", refused, Standing::unpublished, false}}},
+       {.current = Tried{"new", refused, KeyStatus::unpublished, false}}},
       {"a static token is past its exp",
        probe_token_expired,
        unknown,
        {.static_token = true, .current = Tried{.key = "new", .answers = refused, .left = -1min}}},
-      {"a third stray",
+      {"a third brief refusal",
        intermittent_rejection,
        degraded,
-       {.current = Tried{"new", {refuses(), accepts}}, .earlier_strays = 2}},
+       {.current = Tried{"new", {refuses(), accepts}}, .earlier_brief_refusals = 2}},
       {"a live token is called expired",
        clock_skew,
        down,
@@ -102,11 +103,11 @@ std::vector<Row> rule_table() {
       {"only the new key is refused",
        stale_jwks_cache,
        degraded,
-       {.current = Tried{"new", refused, Standing::published, false}, .witnesses = {Tried{"old", {accepts}}}}},
+       {.current = Tried{"new", refused, KeyStatus::published, false}, .witnesses = {Tried{"old", {accepts}}}}},
       {"and its algorithm is new too",
        stale_jwks_cache,
        degraded,
-       {.current = Tried{"new", refused, Standing::published, false, "ES256"}, .witnesses = {Tried{"old", {accepts}}}},
+       {.current = Tried{"new", refused, KeyStatus::published, false, "ES256"}, .witnesses = {Tried{"old", {accepts}}}},
        {algorithm_rejected}},
       {"a fresh token of the same key works",
        token_revoked,
@@ -120,11 +121,11 @@ std::vector<Row> rule_table() {
       {"nothing has ever worked",
        auth_rejected,
        down,
-       {.current = Tried{"new", twice(refuses(Reason::invalid_token)), Standing::published, false}}},
+       {.current = Tried{"new", twice(refuses(Reason::invalid_token)), KeyStatus::published, false}}},
       {"there is no JWKS to consult",
        auth_rejected,
        down,
-       {.static_token = true, .current = Tried{"new", twice(refuses(Reason::invalid_token)), Standing::unknown}},
+       {.static_token = true, .current = Tried{"new", twice(refuses(Reason::invalid_token)), KeyStatus::unknown}},
        {rotation_without_grace, token_revoked}},
   };
 }
@@ -135,10 +136,10 @@ TEST(TargetRules, NameTheFirstCauseThatExplainsTheEvidence) {
     row.evidence.now = noon;
     row.evidence.credential = "prod";
     const Verdict verdict = diagnose(row.evidence);
-    const auto& ruling = verdict.ruling();
-    EXPECT_EQ(ruling ? name_of(ruling->cause) : "", row.cause ? name_of(*row.cause) : "");
+    const auto& diagnosis = verdict.diagnosis();
+    EXPECT_EQ(diagnosis ? name_of(diagnosis->cause) : "", row.cause ? name_of(*row.cause) : "");
     EXPECT_EQ(name_of(verdict.state), name_of(row.state));
-    EXPECT_EQ(ruling ? ruling->also_possible : std::vector<Cause>(), row.also_possible);
+    EXPECT_EQ(diagnosis ? diagnosis->also_possible : std::vector<Cause>(), row.also_possible);
   }
 }
 
@@ -152,12 +153,12 @@ TEST(Thresholds, CountScheduledProbesInARowUnlessAnExperimentConfirms) {
     std::string actions;
     for (const char probe : probes) {
       Verdict verdict{TargetState::up};
-      if (probe != '.') verdict = {TargetState::down, std::nullopt, Ruling{Cause::http_error, {}, probe == 'C'}};
+      if (probe != '.') verdict = {TargetState::down, std::nullopt, Diagnosis{Cause::http_error, {}, probe == 'C'}};
       const auto action = history.record(verdict, probe != 'T', {}, open);
-      actions += action == TargetHistory::Action::report            ? 'R'
-                 : action == TargetHistory::Action::resolve && open ? 'E'
-                                                                    : '-';
-      if (action == TargetHistory::Action::report) open = Cause::http_error;
+      actions += action == TargetHistory::Decision::report            ? 'R'
+                 : action == TargetHistory::Decision::resolve && open ? 'E'
+                                                                      : '-';
+      if (action == TargetHistory::Decision::report) open = Cause::http_error;
     }
     EXPECT_EQ(actions, expected) << probes;
   }

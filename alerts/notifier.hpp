@@ -1,0 +1,57 @@
+#pragma once
+
+#include "alerts/delivery_queue.hpp"
+#include "alerts/routing.hpp"
+#include "storage/writer.hpp"
+
+namespace mcpcanary {
+
+/// Stores each change of an incident together with its notifications, in one transaction, and then passes those to the
+/// receivers' queues.
+class Notifier {
+ public:
+  Notifier(http::Client& http, storage::Writer& writer, const std::vector<Incident>& open,
+           std::function<Audience(const Subject&)> audience_of);
+
+  void configure(std::shared_ptr<const Settings> settings);
+  /// Queues notifications that are stored already, such as those that an earlier run left in the outbox.
+  void deliver(std::vector<Notification> stored);
+  /// Takes effect at the next `update`.
+  void apply(const Controls& controls);
+
+  /// Stores the changes and sends whatever is due, also for incidents that have not changed.
+  void update(std::vector<IncidentChange> changes);
+  /// Repeats the open incidents to receivers that would otherwise forget them.
+  void refresh_receivers();
+
+  /// Oldest first. Never changed once made, so that other threads may read them.
+  std::vector<std::shared_ptr<const Incident>> open_incidents() const;
+  std::size_t open_count() const { return open_.size(); }
+  std::vector<ReceiverStatus> receivers() const;
+  bool delivering() const;
+
+ private:
+  struct Entry {
+    std::shared_ptr<const Incident> incident;
+    Timeline unsaved_timeline;
+    bool unsaved = false;
+    bool damped = false;
+    bool noted_as_muted = false;
+  };
+
+  void store_and_notify(Entry& entry, const std::vector<const Matcher*>& mutes, Time now);
+  std::vector<Notification> notifications_due(Entry& entry, const std::vector<const Matcher*>& mutes, Time now);
+  void record_delivery(const Notification& notification, TimelineEntry entry, bool done);
+
+  http::Client& http_;
+  storage::Writer& writer_;
+  std::function<Audience(const Subject&)> audience_of_;
+  std::shared_ptr<const Settings> settings_;
+  std::vector<Silence> silences_;
+  std::map<std::string, std::shared_ptr<DeliveryQueue>> queues_;
+  std::map<std::string, Instant> refresh_due_;
+  std::map<std::int64_t, Entry> open_;
+  std::size_t committing_ = 0;
+};
+
+}  // namespace mcpcanary

@@ -1,0 +1,182 @@
+#include "daemon/engine/engine.hpp"
+
+#include <spdlog/spdlog.h>
+#include <sys/resource.h>
+
+#include <boost/asio/post.hpp>
+
+namespace mcpcanary {
+namespace {
+
+constexpr Duration shutdown_timeout = 2500ms;
+
+/// Raises the limit on descriptors as far as allowed, and gives the number of probes that fit within it.
+std::size_t affordable_probes(const Settings& settings) {
+  constexpr rlim_t reserved = 128;
+  // A lookup holds a pair of sockets and one of its own; then come up to two connections.
+  constexpr rlim_t each = 3;
+  rlimit files{};
+  getrlimit(RLIMIT_NOFILE, &files);
+  files.rlim_cur = files.rlim_max = std::min<rlim_t>(files.rlim_max, 1U << 20U);
+  setrlimit(RLIMIT_NOFILE, &files);
+  const rlim_t kept = std::count_if(settings.targets.begin(), settings.targets.end(),
+                                    [](const auto& target) { return target->keep_alive; });
+  const rlim_t spare = files.rlim_cur - std::min(files.rlim_cur, std::min(reserved, files.rlim_cur / 2) + kept);
+  return std::clamp<std::size_t>(spare / each, 1, settings.max_concurrent_probes);
+}
+
+template <class Part, class Request>
+concept CarriesOut = requires(Part& part, const Request& request) {
+  part.carry_out(request);
+};
+
+}  // namespace
+
+Engine::Engine(http::Client& http, StoredState stored, std::shared_ptr<const Settings> settings)
+    : loop_(http.loop()),
+      writer_(loop_, std::move(stored.database)),
+      notifier_(http, writer_, stored.open_incidents,
+                [this](const Subject& subject) { return layout_.audience_of(subject); }),
+      correlator_(OpenIncidents(std::move(stored.open_incidents), stored.last_incident_id), std::move(stored.keys),
+                  std::move(stored.tools), stored.controls.compromised),
+      tokens_(loop_, stored.tokens),
+      recorder_(loop_, writer_, worker_, correlator_.keys(), board_, tokens_),
+      clock_(loop_, [this](Duration step) { shift_clock(step); }),
+      watches_({http, clock_, *this, correlator_.keys(), tokens_, [this] { recorder_.save_tokens_soon(); },
+                std::bind_front(&Recorder::save_budget, &recorder_)},
+               stored.budgets, affordable_probes(*settings)),
+      publishing_(loop_),
+      regrouping_(loop_),
+      ticker_(loop_) {
+  configure(std::move(settings));
+  apply(stored.controls);
+  notifier_.deliver(std::move(stored.outbox));
+  writer_.watch([this](storage::Database& database) {
+    asio::post(loop_, [this, controls = storage::load_controls(database, wall_now())] { apply(controls); });
+  });
+  ticker_.repeat(500ms, [this] { tick(); });
+}
+
+void Engine::configure(std::shared_ptr<const Settings> settings) {
+  settings_ = std::move(settings);
+  notifier_.configure(settings_);
+  recorder_.configure(settings_);
+  replan();
+}
+
+void Engine::replan() {
+  if (stopping_) return;
+  ReloadPlan plan = plan_reload(layout_, *settings_, correlator_.keys());
+  const Changes changes = correlator_.configure(topology_of(plan, *settings_), moment_now());
+  board_.set_targets(plan.layout.targets);
+  watches_.apply(plan, *settings_);
+  layout_ = std::move(plan.layout);
+  carry_out(changes);
+}
+
+void Engine::observe(Observation observation) { carry_out(correlator_.observe(std::move(observation), moment_now())); }
+
+void Engine::probe_finished(ProbeFinished probe, mcp::Report report) {
+  const auto tools = report.tools ? std::optional(report.tools->size()) : std::nullopt;
+  probe.certificate_expiry = report.certificate_expiry;
+  probe.protocol_version = report.protocol_version;
+  probe.tools = std::move(report.tools);
+  const Changes changes = correlator_.observe(std::move(probe), moment_now());
+  if (changes.judged) board_.record(changes.judged->first, changes.judged->second, report, tools);
+  carry_out(changes);
+}
+
+void Engine::carry_out(const Changes& changes) {
+  for (const Action& action : changes.actions) {
+    std::visit(
+        [this]<class Request>(const Request& request) {
+          if constexpr (CarriesOut<Watches, Request>) {
+            watches_.carry_out(request);
+          } else if constexpr (CarriesOut<Recorder, Request>) {
+            recorder_.carry_out(request);
+          } else {
+            this->carry_out(request);
+          }
+        },
+        action);
+  }
+  if (!changes.news || publishing_.is_set()) return;
+  // Publishing looks at every open incident, so in a storm the changes share one.
+  publishing_.set_in(notifier_.open_count() < 100 ? 0ms : 100ms, [this] { publish_incidents(); });
+}
+
+void Engine::carry_out(const RegroupIssuers& /*request*/) {
+  regrouping_.set_in(0ms, [this] { replan(); });
+}
+
+void Engine::carry_out(const LogKeyEvent& request) { spdlog::info("issuer {}: {}", request.issuer, request.message); }
+
+void Engine::publish_incidents() { notifier_.update(correlator_.take_incident_changes()); }
+
+void Engine::tick() {
+  observe(TimePassed{});
+  publish_incidents();
+  notifier_.refresh_receivers();
+}
+
+void Engine::apply(const Controls& controls) {
+  notifier_.apply(controls);
+  observe(CompromiseMarked{controls.compromised});
+  for (const auto& [issuer, asked_at] : controls.refresh_requests) {
+    Time& served = refreshed_for_.try_emplace(issuer, started_at_).first->second;
+    if (asked_at <= served) continue;
+    served = asked_at;
+    watches_.refresh(issuer);
+  }
+  publish_incidents();
+}
+
+void Engine::shift_clock(Duration step) {
+  started_at_ += step;
+  for (auto& entry : refreshed_for_) entry.second += step;
+  tokens_.shift_clock(step);
+  recorder_.save_tokens_soon();
+  observe(ClockSteppedBack{step});
+}
+
+Task<> Engine::stop() {
+  stopping_ = true;
+  watches_.stop();
+  publish_incidents();
+  for (const Instant deadline = steady_now() + shutdown_timeout;
+       (watches_.probing() || notifier_.delivering()) && steady_now() < deadline;) {
+    co_await sleep_for(10ms);
+  }
+  co_await recorder_.save_all();
+  writer_.finish();
+}
+
+void Engine::halt() {
+  worker_.join();
+  writer_.halt();
+  loop_.abandon_tasks();
+}
+
+bool Engine::first_round_done() const {
+  return board_.all_probed() && !watches_.probing() && !watches_.polling() && !regrouping_.is_set();
+}
+
+Snapshot Engine::snapshot(bool with_key_histories) const {
+  Snapshot snapshot{.now = wall_now(),
+                    .targets = board_.statuses(),
+                    .key_sets = correlator_.key_sets(),
+                    .credentials = watches_.credentials(),
+                    .open_incidents = notifier_.open_incidents(),
+                    .receivers = notifier_.receivers(),
+                    .scheduler_lag = std::max(watches_.scheduler().lag(), in_seconds(clock_.lag())),
+                    .probes_discarded = watches_.scheduler().discarded(),
+                    .database_healthy = writer_.healthy(),
+                    .database_backlog = writer_.backlog(),
+                    .token_store_healthy = recorder_.token_file_healthy()};
+  for (const auto& history : correlator_.keys()) {
+    if (with_key_histories && history.second.status.watched) snapshot.key_histories.insert(history);
+  }
+  return snapshot;
+}
+
+}  // namespace mcpcanary

@@ -1,0 +1,70 @@
+#pragma once
+
+#include "alerts/notifier.hpp"
+#include "daemon/engine/recorder.hpp"
+#include "daemon/engine/stored_state.hpp"
+#include "daemon/engine/watches.hpp"
+
+namespace mcpcanary {
+
+/// Wires the watches to the correlator, and the correlator to the stores and the notifier. The daemon adds a listener
+/// and signals, `check` runs it for one round, and the simulator runs it on a VirtualClock.
+class Engine final : private ProbeObserver {
+ public:
+  /// `http` must outlive it.
+  Engine(http::Client& http, StoredState stored, std::shared_ptr<const Settings> settings);
+  Engine(const Engine&) = delete;
+  Engine& operator=(const Engine&) = delete;
+  ~Engine() { halt(); }
+
+  void configure(std::shared_ptr<const Settings> settings);
+  /// Lets probes close their sessions and alerts go out, for a bounded time, and saves what is held.
+  Task<> stop();
+  /// Ends the threads and destroys every task on the loop. An owner whose own tasks are among them calls it first.
+  void halt();
+  /// Hands the correlator's incidents to the notifier now. That also happens by itself, within half a second.
+  void publish_incidents();
+
+  Snapshot snapshot(bool with_key_histories = false) const;
+  const Settings& settings() const { return *settings_; }
+  const Layout& layout() const { return layout_; }
+  /// Whether every target has been probed, and nothing is in flight.
+  bool first_round_done() const;
+  std::uint64_t probes_completed() const { return board_.probes_completed(); }
+  Worker& worker() { return worker_; }
+
+ private:
+  void observe(Observation observation) override;
+  void complete(Evidence& evidence) const override { correlator_.complete(evidence); }
+  void probe_finished(ProbeFinished probe, mcp::Report report) override;
+
+  void carry_out(const Changes& changes);
+  void carry_out(const RegroupIssuers& request);
+  static void carry_out(const LogKeyEvent& request);
+  void replan();
+  void apply(const Controls& controls);
+  void shift_clock(Duration step);
+  void tick();
+
+  Loop& loop_;
+  std::shared_ptr<const Settings> settings_;
+  Layout layout_;
+  Worker worker_;
+  storage::Writer writer_;
+  Notifier notifier_;
+  Correlator correlator_;
+  TokenStore tokens_;
+  StatusBoard board_;
+  Recorder recorder_;
+  ClockWatch clock_;
+  Watches watches_;
+  /// Requests of `keys refresh` up to these times have been served, or are from before the start.
+  Time started_at_ = wall_now();
+  std::map<std::string, Time> refreshed_for_;
+  bool stopping_ = false;
+  Timer publishing_;
+  Timer regrouping_;
+  Timer ticker_;
+};
+
+}  // namespace mcpcanary

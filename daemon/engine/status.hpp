@@ -1,0 +1,67 @@
+#pragma once
+
+#include "alerts/delivery_queue.hpp"
+#include "daemon/tokens/token_supply.hpp"
+#include "diagnosis/correlator/correlator.hpp"
+#include "probes/mcp/report.hpp"
+
+// What the loop hands to the thread that renders metrics and the API. Nothing here changes once it is handed over.
+namespace mcpcanary {
+
+struct TargetStatus {
+  std::shared_ptr<const TargetSettings> settings;
+  TargetState state = TargetState::unknown;
+  /// Of the latest probe, whether or not an incident is open for it.
+  std::optional<Cause> cause;
+  std::optional<Reason> reason;
+  std::string summary;
+  /// Empty while the target is probed without a usable token.
+  std::optional<bool> success;
+  bool witnesses_accepted = true;
+  std::size_t witnesses = 0;
+  /// The result of the monitor's own checks of its token; empty without one.
+  std::optional<bool> token_valid;
+  std::vector<std::string> token_problems;
+
+  int http_status = 0;
+  std::string protocol_version;
+  std::string server;
+  std::optional<std::size_t> tools;
+  double seconds = 0;
+  std::map<mcp::Phase, double> timings;
+  std::optional<Time> certificate_expiry;
+  std::optional<Time> probed_at;
+  std::optional<Time> healthy_at;
+
+  std::uint64_t probes = 0;
+  std::uint64_t failures = 0;
+  std::map<Reason, std::uint64_t> rejections;
+};
+
+struct Snapshot {
+  Time now{};
+  std::vector<std::shared_ptr<const TargetStatus>> targets;
+  std::vector<KeySetStatus> key_sets;
+  /// Of the watched issuers, with their acceptances. Filled only on request.
+  KeyHistories key_histories;
+  std::vector<CredentialStatus> credentials;
+  /// Oldest first.
+  std::vector<std::shared_ptr<const Incident>> open_incidents;
+  std::vector<ReceiverStatus> receivers;
+  double scheduler_lag = 0;
+  std::uint64_t probes_discarded = 0;
+  bool database_healthy = true;
+  std::size_t database_backlog = 0;
+  bool token_store_healthy = true;
+  bool config_current = true;
+  Time config_loaded_at{};
+
+  std::map<TargetState, std::size_t> targets_by_state() const {
+    std::map<TargetState, std::size_t> counts;
+    for_each_enumerator<TargetState>([&](TargetState state, const char* /*name*/) { counts[state] = 0; });
+    for (const auto& target : targets) ++counts[target->state];
+    return counts;
+  }
+};
+
+}  // namespace mcpcanary

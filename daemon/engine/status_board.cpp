@@ -1,0 +1,116 @@
+#include "daemon/engine/status_board.hpp"
+
+#include <spdlog/spdlog.h>
+
+#include "diagnosis/rules/target_wording.hpp"
+
+namespace mcpcanary {
+namespace {
+
+void describe_tokens(const Evidence& evidence, TargetStatus& status) {
+  const Trial& leading = evidence.leading();
+  status.token_problems = leading.problems;
+  if (leading.active == false) status.token_problems.emplace_back("introspection says that it is not active");
+  if (leading.key_status == KeyStatus::unpublished || leading.key_status == KeyStatus::removed_early) {
+    status.token_problems.emplace_back("no published key verifies it");
+  }
+  status.token_valid = leading.token ? std::optional(status.token_problems.empty()) : std::nullopt;
+  status.witnesses = 0;
+  status.witnesses_accepted = true;
+  for (const Trial* trial : evidence.trials()) {
+    if (!trial->token) continue;
+    if (trial->first().reason) ++status.rejections[*trial->first().reason];
+    if (!leading.token || trial->token->same_signer(*leading.token)) continue;
+    ++status.witnesses;
+    const bool excused = trial->token->near_expiry(evidence.now) || evidence.refusal_expected(*trial);
+    status.witnesses_accepted &= excused || trial->last().accepted();
+  }
+}
+
+void describe_verdict(const Evidence& evidence, const Verdict& verdict, TargetStatus& status) {
+  const auto& diagnosis = verdict.diagnosis();
+  status.state = verdict.state;
+  status.cause = diagnosis ? std::optional(diagnosis->cause) : std::nullopt;
+  status.reason = diagnosis ? diagnosis->trial.main_answer().reason : evidence.leading().last().reason;
+  status.summary.clear();
+  if (verdict.shared) status.summary = describe_shared_failure(*verdict.shared, evidence).headline;
+  if (verdict.own) status.summary = describe_failure(*verdict.own, evidence).summary;
+  status.success =
+      verdict.state == TargetState::unknown ? std::nullopt : std::optional(!evidence.leading().last().failure);
+  status.probed_at = evidence.now;
+  if (verdict.state == TargetState::up) status.healthy_at = evidence.now;
+  ++status.probes;
+  status.failures += verdict.state == TargetState::down || verdict.state == TargetState::degraded ? 1 : 0;
+}
+
+void add_to_rollup(Rollup& rollup, const TargetStatus& status) {
+  if (status.state == TargetState::unknown) return;
+  if (rollup.probes() == 0) rollup.start = *status.probed_at;
+  if (status.state != TargetState::up) {
+    ++(status.state == TargetState::down ? rollup.down : rollup.degraded);
+    return;
+  }
+  ++rollup.up;
+  rollup.latency_sum += status.seconds;
+  rollup.latency_max = std::max(rollup.latency_max, status.seconds);
+}
+
+}  // namespace
+
+void StatusBoard::set_targets(const std::vector<std::shared_ptr<const TargetSettings>>& targets) {
+  auto earlier = std::exchange(entries_, {});
+  order_.clear();
+  for (const auto& target : targets) {
+    auto known = earlier.extract(target->name);
+    Entry& entry = known ? entries_.insert(std::move(known)).position->second : entries_[target->name];
+    const auto status = entry.status ? std::make_shared<TargetStatus>(*entry.status) : std::make_shared<TargetStatus>();
+    status->settings = target;
+    entry.status = status;
+    order_.push_back(&entry);
+  }
+  for (const auto& [name, entry] : earlier) {
+    if (entry.unsaved.probes() > 0) departed_.emplace_back(name, entry.unsaved);
+  }
+}
+
+void StatusBoard::record(const Evidence& evidence, const Verdict& verdict, const mcp::Report& report,
+                         std::optional<std::size_t> tools) {
+  Entry& entry = entries_.at(evidence.target);
+  const auto status = std::make_shared<TargetStatus>(*entry.status);
+  describe_verdict(evidence, verdict, *status);
+  describe_tokens(evidence, *status);
+  status->http_status = report.http_status;
+  if (!report.protocol_version.empty()) {
+    status->protocol_version = report.protocol_version;
+    status->server = report.server;
+  }
+  if (tools) status->tools = tools;
+  if (report.certificate_expiry) status->certificate_expiry = report.certificate_expiry;
+  status->seconds = report.seconds;
+  status->timings = report.timings;
+  spdlog::debug("target {}: {} {}", evidence.target, name_of(verdict.state), status->summary);
+  entry.status = status;
+  add_to_rollup(entry.unsaved, *status);
+  ++probes_completed_;
+}
+
+std::vector<std::shared_ptr<const TargetStatus>> StatusBoard::statuses() const {
+  std::vector<std::shared_ptr<const TargetStatus>> statuses;
+  statuses.reserve(order_.size());
+  for (const Entry* entry : order_) statuses.push_back(entry->status);
+  return statuses;
+}
+
+std::vector<std::pair<std::string, Rollup>> StatusBoard::take_rollups() {
+  auto rollups = std::exchange(departed_, {});
+  for (auto& [name, entry] : entries_) {
+    if (entry.unsaved.probes() > 0) rollups.emplace_back(name, std::exchange(entry.unsaved, {}));
+  }
+  return rollups;
+}
+
+bool StatusBoard::all_probed() const {
+  return std::all_of(order_.begin(), order_.end(), [](const Entry* entry) { return entry->status->probes > 0; });
+}
+
+}  // namespace mcpcanary

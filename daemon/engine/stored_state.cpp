@@ -1,0 +1,47 @@
+#include "daemon/engine/stored_state.hpp"
+
+#include <spdlog/spdlog.h>
+
+#include "base/clock.hpp"
+
+namespace mcpcanary {
+namespace {
+
+oauth::SavedTokens load_tokens(const Path& file) {
+  if (file_stamp(file).empty()) return {};
+  auto tokens = read_file(file, 1024 * limits::mebibyte).and_then([&](const std::string& text) {
+    return oauth::parse_tokens(text).map_error([&](const std::string& error) { return file.string() + " " + error; });
+  });
+  if (!tokens) spdlog::warn("starting without held tokens: {}", tokens.error());
+  return std::move(tokens).value_or(oauth::SavedTokens());
+}
+
+}  // namespace
+
+Result<StoredState> StoredState::open(const Path& database, const Settings& settings) {
+  auto opened = storage::open_database(database, storage::Access::daemon);
+  if (!opened) return fail("{}", opened.error());
+  try {
+    return read(std::move(*opened), settings);
+  } catch (const std::exception& error) {
+    return fail("cannot use the database {}: it is corrupt ({}); restore it, or move it away to start afresh",
+                database.string(), error.what());
+  }
+}
+
+StoredState StoredState::read(std::unique_ptr<storage::Database> database, const Settings& settings) {
+  storage::Database& stored = *database;
+  StoredState state{.database = std::move(database),
+                    .keys = storage::load_issuers(stored),
+                    .budgets = storage::load_mints(stored),
+                    .tools = storage::load_tools(stored),
+                    .open_incidents = storage::list_incidents(stored, {.open = true, .limit = -1}),
+                    .last_incident_id = storage::last_incident_id(stored),
+                    .outbox = storage::load_outbox(stored),
+                    .controls = storage::load_controls(stored, wall_now())};
+  storage::load_acceptances(stored, state.keys);
+  if (settings.token_store == TokenStorage::file) state.tokens = load_tokens(token_file_of(settings));
+  return state;
+}
+
+}  // namespace mcpcanary

@@ -1,0 +1,202 @@
+#include "daemon/engine/watches.hpp"
+
+#include "daemon/tokens/static_supply.hpp"
+
+namespace mcpcanary {
+namespace {
+
+template <class Map, class Call>
+void if_present(Map& map, const std::string& name, Call call) {
+  if (const auto found = map.find(name); found != map.end()) call(found->second);
+}
+
+}  // namespace
+
+Watches::Watches(Ports ports, const std::map<std::string, oauth::MintBudget>& budgets, std::size_t most_probes)
+    : ports_(std::move(ports)),
+      scheduler_(ports_.http.loop(), most_probes),
+      target_ports_{ports_.http, scheduler_, ports_.clock, ports_.observer, ports_.keys} {
+  for (const auto& [name, budget] : budgets) {
+    credential_states_[name] = std::make_shared<CredentialState>(CredentialState{.budget = budget});
+  }
+}
+
+void Watches::apply(const ReloadPlan& plan, const Settings& settings) {
+  const Layout& layout = plan.layout;
+  retire(plan);
+  std::set<std::string> backoff_lifted;
+  for (const auto& [name, credential] : layout.credentials) {
+    auto& state = credential_states_[name];
+    if (!state) state = std::make_shared<CredentialState>();
+    const Instant retry_at = state->retry_at();
+    state->adopt(ports_.http, credential.settings, credential.full_identity(), settings);
+    if (retry_at > steady_now() && state->retry_at() < retry_at) backoff_lifted.insert(name);
+  }
+  credentials_by_issuer_.clear();
+  for (const auto& [name, issuer] : layout.issuers) {
+    credentials_by_issuer_[name] = issuer.credentials;
+    if (plan.issuers.at(name) != ReloadStep::keep) bind_issuer(issuer, layout);
+  }
+  for (const auto& [name, credential] : layout.credentials) {
+    if (plan.credentials.at(name) != ReloadStep::keep || backoff_lifted.contains(name))
+      bind_credential(credential, layout);
+  }
+  for (const auto& target : layout.targets) bind_target(target, plan.targets.at(target->name));
+}
+
+void Watches::retire(const ReloadPlan& plan) {
+  for (const auto& [name, step] : plan.targets) {
+    if (step == ReloadStep::retire) targets_.extract(name).mapped()->stop();
+  }
+  for (const auto& [name, step] : plan.credentials) {
+    if (step == ReloadStep::start || step == ReloadStep::keep) continue;
+    const bool ends = step != ReloadStep::rebind;
+    for (const auto& [resource, slot] : supplies_.at(name)->binding().slots) {
+      if (ends || !plan.layout.credentials.at(name).resources.contains(resource)) ports_.tokens.release(*slot);
+    }
+    if (ends) supplies_.extract(name).mapped()->retire();
+  }
+  for (const auto& [name, step] : plan.issuers) {
+    if (step == ReloadStep::retire) issuers_.erase(name);
+  }
+}
+
+void Watches::bind_issuer(const IssuerLayout& issuer, const Layout& layout) {
+  Loop& loop = ports_.http.loop();
+  const bool discovers = layout.credentials.at(issuer.polled_through).settings->jwks_url.empty();
+  JwksReader::Binding binding{issuer.name, credential_states_.at(issuer.polled_through)->client, discovers,
+                              issuer.poll_interval};
+  issuers_.try_emplace(issuer.name, loop)
+      .first->second.bind(
+          std::make_shared<JwksReader>(loop, ports_.observer, ports_.clock, ports_.keys, std::move(binding)));
+}
+
+std::shared_ptr<TokenSupply> Watches::new_supply(const CredentialLayout& credential) {
+  TokenSupply::Ports ports{ports_.http.loop(), ports_.observer, ports_.keys, ports_.tokens_changed};
+  if (!credential.kind.minted) return std::make_shared<StaticSupply>(std::move(ports));
+  return std::make_shared<MintingSupply>(std::move(ports), ports_.clock,
+                                         credential_states_.at(credential.settings->name), ports_.save_budget);
+}
+
+void Watches::bind_credential(const CredentialLayout& credential, const Layout& layout) {
+  const std::string& name = credential.settings->name;
+  const CredentialState& state = *credential_states_.at(name);
+  TokenSupply::Binding binding{state.settings, state.credential, state.client, layout.defaults, credential.issuer};
+  if (!credential.issuer.empty()) binding.jwks = issuers_.at(credential.issuer).reader();
+  for (const auto& [resource, origins] : credential.resources) {
+    binding.slots[resource] = ports_.tokens.claim({name, credential.identity, credential.source, resource, origins});
+  }
+  auto& supply = supplies_[name];
+  if (!supply) supply = new_supply(credential);
+  supply->bind(std::move(binding));
+  ports_.tokens_changed();
+}
+
+void Watches::bind_target(const std::shared_ptr<const TargetSettings>& target, ReloadStep step) {
+  ProbeBinding binding{target};
+  if (!target->credential.empty()) {
+    binding.supply = supplies_.at(target->credential);
+    const TokenSupply::Binding& of_credential = binding.supply->binding();
+    binding.credential = of_credential.credential;
+    binding.slot = of_credential.slots.at(of_credential.settings->resource_for(target->url));
+  }
+  auto& watch = targets_[target->name];
+  if (step == ReloadStep::start) {
+    watch = std::make_shared<TargetWatch>(target_ports_, std::move(binding));
+    return;
+  }
+  // A kept connection is dropped in any case, so that a reload picks up a renewed client certificate.
+  if (step != ReloadStep::replace) binding.continuity->memory = watch->binding().continuity->memory;
+  watch->rebind(std::move(binding), step == ReloadStep::replace);
+}
+
+void Watches::stop() {
+  for (const auto& target : targets_) target.second->stop();
+  for (const auto& supply : supplies_) supply.second->retire();
+  for (auto& issuer : issuers_) issuer.second.stop();
+}
+
+Watches::Supplies Watches::supplies_of(const std::string& issuer) const {
+  Supplies supplies;
+  if_present(credentials_by_issuer_, issuer, [&](const std::vector<std::string>& names) {
+    for (const std::string& name : names)
+      if_present(supplies_, name, [&](const auto& supply) { supplies.push_back(supply); });
+  });
+  return supplies;
+}
+
+void Watches::refresh(const std::string& issuer) {
+  carry_out(PollNow{issuer});
+  for (const auto& supply : supplies_of(issuer)) supply->renew_first();
+}
+
+void Watches::carry_out(const ProbeNow& request) {
+  if_present(targets_, request.target, [](const auto& watch) { watch->probe_soon(); });
+}
+
+void Watches::carry_out(const PollNow& request) {
+  if_present(issuers_, request.issuer, [](IssuerWatch& watch) { watch.poll_now(); });
+}
+
+void Watches::carry_out(const CheckTokenEndpoints& request) {
+  ++endpoint_checks_;
+  ports_.http.loop().spawn(check_token_endpoints(request));
+}
+
+Task<> Watches::check_token_endpoints(CheckTokenEndpoints request) {
+  const Supplies supplies = supplies_of(request.issuer);
+  for (const auto& supply : supplies) co_await supply->check_endpoint(request.jwks_failing);
+  --endpoint_checks_;
+  ports_.observer.observe(TokenEndpointsChecked{request.issuer, request.jwks_failing});
+}
+
+void Watches::carry_out(const LookForNewSigner& request) {
+  for (const auto& supply : supplies_of(request.issuer)) {
+    if (supply->look_for_new_signer()) return;
+  }
+}
+
+void Watches::carry_out(const StopLookingForSigner& request) {
+  for (const auto& supply : supplies_of(request.issuer)) supply->stop_looking_for_signer();
+}
+
+void Watches::carry_out(const MintNow& request) {
+  if_present(supplies_, request.credential, [](const auto& supply) { supply->renew_first(); });
+}
+
+void Watches::carry_out(const RetryMints& request) {
+  if_present(supplies_, request.credential, [](const auto& supply) { supply->lift_backoff(); });
+}
+
+void Watches::carry_out(const RenewTokens& request) {
+  if_present(supplies_, request.credential, [&](const auto& supply) { supply->renew_like(request.like); });
+}
+
+void Watches::carry_out(const IdentifyTokens& request) {
+  if_present(supplies_, request.credential, [](const auto& supply) { supply->identify_tokens(); });
+}
+
+void Watches::carry_out(const DropWitness& request) {
+  if_present(targets_, request.target, [&](const auto& watch) {
+    watch->binding().supply->drop_witness(*watch->binding().slot, request.token_id);
+  });
+}
+
+std::vector<CredentialStatus> Watches::credentials() const {
+  std::vector<CredentialStatus> statuses;
+  statuses.reserve(supplies_.size());
+  for (const auto& supply : supplies_) statuses.push_back(supply.second->status());
+  return statuses;
+}
+
+bool Watches::probing() const {
+  return scheduler_.busy() ||
+         std::any_of(supplies_.begin(), supplies_.end(), [](const auto& supply) { return supply.second->busy(); });
+}
+
+bool Watches::polling() const {
+  return endpoint_checks_ > 0 ||
+         std::any_of(issuers_.begin(), issuers_.end(), [](const auto& issuer) { return issuer.second.busy(); });
+}
+
+}  // namespace mcpcanary

@@ -1,0 +1,75 @@
+#pragma once
+
+#include "daemon/engine/reload_plan.hpp"
+#include "daemon/tokens/minting_supply.hpp"
+#include "daemon/watch/issuer_watch.hpp"
+#include "daemon/watch/target_watch.hpp"
+#include "diagnosis/correlator/changes.hpp"
+
+namespace mcpcanary {
+
+/// Everything that talks to issuers and targets. It carries out reload plans, and the correlator's requests for more
+/// evidence.
+class Watches {
+ public:
+  struct Ports {
+    http::Client& http;
+    const ClockWatch& clock;
+    ProbeObserver& observer;
+    const KeyHistories& keys;
+    TokenStore& tokens;
+    std::function<void()> tokens_changed;
+    MintingSupply::SaveBudget save_budget;
+  };
+
+  Watches(Ports ports, const std::map<std::string, oauth::MintBudget>& budgets, std::size_t most_probes);
+
+  void apply(const ReloadPlan& plan, const Settings& settings);
+  /// Starts no more probes, polls or mints.
+  void stop();
+  /// For `keys refresh`: polls the JWKS and mints once for each credential.
+  void refresh(const std::string& issuer);
+
+  // A request for something that is no longer watched does nothing.
+  void carry_out(const ProbeNow& request);
+  void carry_out(const PollNow& request);
+  void carry_out(const CheckTokenEndpoints& request);
+  void carry_out(const LookForNewSigner& request);
+  void carry_out(const StopLookingForSigner& request);
+  void carry_out(const MintNow& request);
+  void carry_out(const RetryMints& request);
+  void carry_out(const RenewTokens& request);
+  void carry_out(const IdentifyTokens& request);
+  void carry_out(const DropWitness& request);
+
+  const ProbeScheduler& scheduler() const { return scheduler_; }
+  std::vector<CredentialStatus> credentials() const;
+  /// Whether a probe or a mint is in flight.
+  bool probing() const;
+  /// Whether a poll, or the check of a token endpoint, is in flight.
+  bool polling() const;
+
+ private:
+  using Supplies = std::vector<std::shared_ptr<TokenSupply>>;
+
+  void retire(const ReloadPlan& plan);
+  void bind_issuer(const IssuerLayout& issuer, const Layout& layout);
+  void bind_credential(const CredentialLayout& credential, const Layout& layout);
+  void bind_target(const std::shared_ptr<const TargetSettings>& target, ReloadStep step);
+  std::shared_ptr<TokenSupply> new_supply(const CredentialLayout& credential);
+  Supplies supplies_of(const std::string& issuer) const;
+  Task<> check_token_endpoints(CheckTokenEndpoints request);
+
+  Ports ports_;
+  ProbeScheduler scheduler_;
+  TargetWatch::Ports target_ports_;
+  /// Also of credentials that are not in use at present.
+  std::map<std::string, std::shared_ptr<CredentialState>> credential_states_;
+  std::map<std::string, IssuerWatch> issuers_;
+  std::map<std::string, std::vector<std::string>> credentials_by_issuer_;
+  std::map<std::string, std::shared_ptr<TokenSupply>> supplies_;
+  std::map<std::string, std::shared_ptr<TargetWatch>> targets_;
+  std::size_t endpoint_checks_ = 0;
+};
+
+}  // namespace mcpcanary

@@ -1,0 +1,232 @@
+#include "daemon/tokens/minting_supply.hpp"
+
+#include <spdlog/spdlog.h>
+
+#include "daemon/watch/schedule.hpp"
+
+namespace mcpcanary {
+namespace {
+
+constexpr std::size_t most_mints_at_once = 8;
+
+}  // namespace
+
+MintingSupply::MintingSupply(Ports ports, const ClockWatch& clock, std::shared_ptr<CredentialState> state,
+                             SaveBudget save_budget)
+    : TokenSupply(std::move(ports)),
+      clock_(clock),
+      state_(std::move(state)),
+      save_budget_(std::move(save_budget)),
+      in_flight_(ports_.loop, most_mints_at_once),
+      signer_search_(ports_.loop) {}
+
+void MintingSupply::resume() {
+  if (const auto& current = first_slot()->held.current()) state_->lifetime = current->lifetime();
+  for (const auto& entry : binding_.slots) schedule(entry.second);
+  summarize_soon();
+}
+
+void MintingSupply::retire() {
+  TokenSupply::retire();
+  signer_search_.cancel();
+  for (const auto& entry : binding_.slots) entry.second->renewal.cancel();
+}
+
+Task<> MintingSupply::prepare(SlotPointer slot) {
+  // While the token endpoint is failing, the schedule retries it and probes do not wait.
+  const bool failing = (state_->unavailable.failures > 0 || ping_failing_) && slot->mint.tries > 0;
+  const oauth::TokenPointer& current = slot->held.current();
+  if ((!current || current->near_expiry(wall_now())) && !failing) co_await mint(slot);
+  if (!slot->renewal.is_set()) schedule(slot);
+}
+
+oauth::TokenPointer MintingSupply::presentable(const TokenSlot& slot) const {
+  const oauth::TokenPointer& current = slot.held.current();
+  return current && current->expired(wall_now()) ? nullptr : current;
+}
+
+Task<> MintingSupply::replace(SlotPointer slot, oauth::TokenPointer failed, bool worked_before, Duration first_wait) {
+  if (slot->held.current() != failed) co_return;
+  slot->mint = oauth::after_failure(slot->mint, *failed, worked_before, first_wait, renewal_interval(), moment_now());
+  if (slot->mint.wanted_at || failed->near_expiry(wall_now())) co_await mint(slot);
+}
+
+Task<> MintingSupply::mint(SlotPointer slot) {
+  const std::uint64_t tries_before = slot->mint.tries;
+  const auto turn = co_await slot->minting.acquire();
+  if (in_use(*slot) && slot->mint.tries == tries_before && steady_now() >= slot->mint.not_before) {
+    co_await try_to_mint(slot);
+    if (in_use(*slot)) ++slot->mint.tries;
+  }
+  schedule(slot);
+}
+
+Task<> MintingSupply::try_to_mint(SlotPointer slot) {
+  oauth::MintState& mint = slot->mint;
+  const Instant began = steady_now();
+  auto token = co_await request_token(slot);
+  if (!in_use(*slot)) co_return;
+  bool pause = false;
+  if (token && *token) {
+    if (mint.wanted_at <= began) mint.wanted_at.reset();
+    const bool same_again = slot->held.current() && slot->held.current()->id == (*token)->id;
+    pause = same_again || (*token)->near_expiry(wall_now());
+    co_await adopt(slot, std::move(**token));
+  } else {
+    if (token) mint.wanted_at = mint.wanted_at.value_or(began);
+    pause = steady_now() >= std::max(state_->retry_at(), mint.refused.until);
+  }
+  // Without a backoff in force, an issuer that gives nothing new would be asked in a tight loop.
+  if (pause) mint.not_before = steady_now() + settings().jwks_interval;
+}
+
+Task<std::optional<oauth::Outcome<oauth::Token>>> MintingSupply::request_token(SlotPointer slot) {
+  const auto place = co_await in_flight_.acquire();
+  const Moment began = moment_now();
+  if (!in_use(*slot) || began.steady < std::max(state_->retry_at(), slot->mint.refused.until)) co_return std::nullopt;
+  const oauth::TokenPointer& current = slot->held.current();
+  const bool renewal = !current || began.wall + 50ms >= oauth::renewal_time(*current, settings().mint_interval);
+  if (!state_->budget.allows(renewal, daily_limit(), daily_need(), began.wall)) {
+    if (renewal && !std::exchange(state_->renewal_denied, true)) summarize_soon();
+    co_return std::nullopt;
+  }
+  // Counted before it is sent, so that concurrent mints cannot overdraw the budget.
+  co_await count_mints(1);
+  const auto client = binding_.client;
+  const auto credential = binding_.credential;
+  auto token = co_await credential->obtain(*client, slot->resource);
+  ++(token ? state_->mints : state_->mint_failures);
+  if (!token) co_await count_mints(-1);
+  if (!in_use(*slot)) co_return token;
+  if (token) {
+    note_grant(*slot, *token);
+  } else if (!is_own_trouble(token.error(), began.steady)) {
+    note_failure(*slot, token.error());
+  }
+  co_return token;
+}
+
+Task<> MintingSupply::count_mints(int mints) {
+  state_->budget.add(mints, wall_now());
+  auto saving = save_budget_(settings().name, state_->budget);
+  // A limit that the operator set may be a bill, so not even a crash may overdraw it.
+  if (settings().max_mints_per_day && mints > 0) co_await std::move(saving);
+}
+
+bool MintingSupply::is_own_trouble(const oauth::Failure& failure, Instant began) const {
+  return failure.kind == oauth::Failure::Kind::overload || clock_.disturbed_since(began);
+}
+
+void MintingSupply::note_grant(TokenSlot& slot, const oauth::Token& token) {
+  state_->renewal_denied = false;
+  state_->lifetime = token.lifetime();
+  state_->unavailable.failures = state_->rejected.failures = slot.mint.refused.failures = 0;
+  ping_failing_ &= settings().check_token_endpoint;
+  ports_.observer.observe(TokenRequested{settings().name, slot.resource});
+  summarize_soon();
+}
+
+void MintingSupply::note_failure(TokenSlot& slot, const oauth::Failure& failure) {
+  using Kind = oauth::Failure::Kind;
+  using Outcome = TokenRequested::Outcome;
+  spdlog::debug("credential {}: no token: {}", settings().name, failure.detail);
+  TokenRequested request{settings().name, slot.resource, Outcome::unavailable, failure.detail};
+  oauth::Backoff* backoff = &state_->unavailable;
+  if (failure.kind == Kind::unavailable) {
+    state_->throttled_until = steady_now() + failure.retry_after.value_or(0s);
+  } else if (failure.kind == Kind::client_rejected) {
+    state_->unavailable.failures = 0;
+    request.outcome = Outcome::client_rejected;
+    backoff = &state_->rejected;
+  } else {
+    state_->unavailable.failures = state_->rejected.failures = 0;
+    request.outcome = Outcome::resource_rejected;
+    backoff = &slot.mint.refused;
+  }
+  request.counts = backoff->fail(settings().jwks_interval, binding_.defaults.failure_threshold, steady_now());
+  state_->stamps_at_failure = state_->secret_stamps();
+  ports_.observer.observe(std::move(request));
+  summarize_soon();
+}
+
+Task<> MintingSupply::check_endpoint(bool jwks_failing) {
+  const bool strict = settings().check_token_endpoint;
+  const bool due = jwks_failing || (strict && (steady_now() >= next_ping_ || ping_failing_));
+  ping_failing_ &= due;
+  if (due && steady_now() >= state_->throttled_until) {
+    const Instant began = steady_now();
+    next_ping_ = began + std::min<Duration>(binding_.defaults.interval, 1min) - settings().jwks_interval / 2;
+    const auto client = binding_.client;
+    const auto alive = co_await client->ping_token_endpoint(strict);
+    if (retired_ || (!alive && is_own_trouble(alive.error(), began))) co_return;
+    ping_failing_ = !alive;
+    if (!alive) state_->throttled_until = began + alive.error().retry_after.value_or(0s);
+    ports_.observer.observe(
+        TokenEndpointPinged{settings().name, alive ? std::nullopt : std::optional(alive.error().detail)});
+  }
+  // The budget refills as time passes, and the clock may have stepped.
+  summarize();
+}
+
+void MintingSupply::renew_in(const SlotPointer& slot, Duration delay) {
+  slot->mint.wanted_at = steady_now() + delay;
+  schedule(slot);
+}
+
+void MintingSupply::renew_like(const TokenFacts& token) {
+  Duration delay{};
+  for (const auto& [resource, slot] : binding_.slots) {
+    const oauth::TokenPointer& current = slot->held.current();
+    if (current && current->same_signer(token) && !slot->mint.wanted_at) renew_in(slot, delay += burst_spacing);
+  }
+}
+
+void MintingSupply::lift_backoff() {
+  state_->unavailable.until = Instant();
+  for (const auto& entry : binding_.slots) schedule(entry.second);
+}
+
+void MintingSupply::schedule(const SlotPointer& slot) {
+  if (!in_use(*slot)) return;
+  const auto due = oauth::next_mint_time(slot->held.current().get(), slot->mint, settings().mint_interval,
+                                         state_->retry_at(), moment_now());
+  if (!due) return;
+  slot->renewal.set(
+      *due, [this, waiting = std::weak_ptr(slot)] { ports_.loop.spawn(mint(waiting.lock()), shared_from_this()); });
+}
+
+bool MintingSupply::look_for_new_signer() {
+  search_for_signer(0);
+  return true;
+}
+
+void MintingSupply::search_for_signer(int round) {
+  renew_first();
+  // The mints fall 1, 2, 4, 8… poll intervals after the change.
+  const Duration poll_interval = binding_.jwks->interval();
+  const Duration usual = renewal_interval();
+  if (doubled(poll_interval, round, usual) >= usual) return;
+  signer_search_.set_in(doubled(poll_interval, round - 1, usual), [this, round] { search_for_signer(round + 1); });
+}
+
+void MintingSupply::complete_summary(TokensHeld& held) const {
+  if (const auto& first = first_slot()->held.current()) held.signer_known_at = first->obtained_at;
+  const Duration allowance = 2 * settings().jwks_interval + 5s;
+  for (const auto& [resource, slot] : binding_.slots) {
+    const oauth::TokenPointer& current = slot->held.current();
+    const Time overdue_at = current ? oauth::renewal_time(*current, settings().mint_interval) + allowance : Time();
+    held.overdue_at = std::min(held.overdue_at, overdue_at);
+  }
+  held.renewal_denied = state_->renewal_denied;
+  if (state_->budget.used(wall_now()) >= daily_limit()) held.spent_limit = daily_limit();
+}
+
+CredentialStatus MintingSupply::status() const {
+  CredentialStatus status = TokenSupply::status();
+  status.mints = state_->mints;
+  status.mint_failures = state_->mint_failures;
+  status.mints_left = std::max(0, daily_limit() - state_->budget.used(wall_now()));
+  return status;
+}
+
+}  // namespace mcpcanary

@@ -1,0 +1,45 @@
+#pragma once
+
+#include <array>
+
+#include "base/async.hpp"
+#include "daemon/watch/schedule.hpp"
+
+namespace mcpcanary {
+
+/// Spreads the probes of all targets over time, and bounds how many run at once.
+class ProbeScheduler {
+ public:
+  ProbeScheduler(Loop& loop, std::size_t most_probes) : admission_(loop, most_probes), lag_window_(loop) {
+    lag_window_.repeat(30s, [this] { lag_ = {0, lag_[0]}; });
+  }
+
+  /// A number that fixes where in its interval a new target falls.
+  std::size_t new_position() { return positions_++; }
+  Instant next_on_schedule(std::size_t position, Duration interval, Instant after) const {
+    return next_on_grid(started_ + phase_of(position, interval), interval, after);
+  }
+  Instant next_unscheduled() { return bursts_.next(steady_now()); }
+
+  Task<Semaphore::Permit> admit() { return admission_.acquire(); }
+  void note_start(Instant due) { lag_[0] = std::max(lag_[0], in_seconds(steady_now() - due)); }
+  void note_discarded() { ++discarded_; }
+
+  bool busy() const { return admission_.taken() > 0; }
+  /// The longest that a probe has started late, in seconds, over the last half minute or more.
+  double lag() const { return std::max(lag_[0], lag_[1]); }
+  /// Probes that failed because of the monitor's own state, and so were not held against their targets.
+  std::uint64_t discarded() const { return discarded_; }
+
+ private:
+  Semaphore admission_;
+  BurstSchedule bursts_;
+  Instant started_ = steady_now();
+  std::size_t positions_ = 0;
+  std::uint64_t discarded_ = 0;
+  /// In this half minute and in the one before.
+  std::array<double, 2> lag_{};
+  Timer lag_window_;
+};
+
+}  // namespace mcpcanary

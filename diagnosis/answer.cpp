@@ -1,0 +1,23 @@
+#include "diagnosis/answer.hpp"
+
+namespace mcpcanary {
+namespace {
+
+/// Not sent, throttled or timed out.
+bool shows_nothing(const Answer& answer) {
+  return answer.status == 0 || answer.status == 408 || answer.failure == Cause::rate_limited ||
+         answer.failure == Cause::timeout;
+}
+
+}  // namespace
+
+bool needs_control(const Answer& forged) { return forged.failure && !forged.refused() && !shows_nothing(forged); }
+
+Enforcement judge_forgery(const Answer& forged, const std::optional<Answer>& control, bool control_near_expiry) {
+  if (!forged.failure) return Enforcement::let_in;
+  const bool refused =
+      forged.refused() || (needs_control(forged) && control && (control->accepted() || control_near_expiry));
+  return refused ? Enforcement::refused : Enforcement::no_evidence;
+}
+
+}  // namespace mcpcanary

@@ -1,0 +1,106 @@
+#pragma once
+
+#include <variant>
+
+#include "diagnosis/rules/target_rules.hpp"
+#include "diagnosis/tools.hpp"
+
+// What the correlator asks of the engine after an observation: more evidence, or something to store.
+
+namespace mcpcanary {
+
+/// Outside its schedule.
+struct ProbeNow {
+  std::string target;
+};
+
+struct PollNow {
+  std::string issuer;
+};
+
+/// Is answered by TokenEndpointsChecked.
+struct CheckTokenEndpoints {
+  std::string issuer;
+  bool jwks_failing = false;
+};
+
+/// The JWKS has changed, so the signing key may change soon. Mint now, and then ever more rarely.
+struct LookForNewSigner {
+  std::string issuer;
+};
+
+struct StopLookingForSigner {
+  std::string issuer;
+};
+
+struct MintNow {
+  std::string credential;
+};
+
+/// The issuer seems to be back, so a backoff need not be sat out.
+struct RetryMints {
+  std::string credential;
+};
+
+/// Replace each current token that has the same signer as `like`.
+struct RenewTokens {
+  std::string credential;
+  TokenFacts like;
+};
+
+/// The ledger has keys that may verify held tokens whose signer is unknown.
+struct IdentifyTokens {
+  std::string credential;
+};
+
+struct DropWitness {
+  std::string target;
+  std::string token_id;
+};
+
+/// Metadata has shown that two ledgers are of one JWKS, or no longer are. Plan again with the same settings.
+struct RegroupIssuers {};
+
+struct LogKeyEvent {
+  std::string issuer;
+  std::string message;
+};
+
+struct SaveIssuer {
+  std::string issuer;
+};
+
+/// Its stored ledger, with the acceptances, is now part of another's.
+struct MergeStoredIssuer {
+  std::string issuer;
+  std::string into;
+};
+
+struct SaveAcceptance {
+  std::string issuer;
+  std::string key;
+  std::string target;
+};
+
+struct DeleteAcceptances {
+  std::vector<std::string> targets;
+};
+
+struct SaveTools {
+  std::string target;
+  KnownTools tools;
+};
+
+using Action = std::variant<ProbeNow, PollNow, CheckTokenEndpoints, LookForNewSigner, StopLookingForSigner, MintNow,
+                            RetryMints, RenewTokens, IdentifyTokens, DropWitness, RegroupIssuers, LogKeyEvent,
+                            SaveIssuer, MergeStoredIssuer, SaveAcceptance, DeleteAcceptances, SaveTools>;
+
+struct Changes {
+  std::vector<Action> actions;
+  /// For a finished probe: its evidence, completed with what the correlator knows, and the verdict on it.
+  std::optional<std::pair<Evidence, Verdict>> judged;
+  /// Whether an incident has opened, escalated or ended since `take_incident_changes` was last called.
+  bool news = false;
+};
+
+}  // namespace mcpcanary

@@ -1,0 +1,90 @@
+#pragma once
+
+#include "diagnosis/correlator/changes.hpp"
+#include "diagnosis/correlator/state.hpp"
+
+// The inside of the correlator. Each group of functions below is one file of this folder.
+
+namespace mcpcanary::correlation {
+
+/// The handling of one observation or one reload.
+struct Turn {
+  State& state;
+  Moment now;
+  Changes changes = {};
+  /// Reviews come last, once every target has joined and left what it must.
+  std::set<std::string> issuers_to_review = {};
+  std::set<std::string> credentials_to_review = {};
+
+  void ask(Action action) { changes.actions.push_back(std::move(action)); }
+};
+
+template <class Map>
+auto* find_in(Map& map, const std::string& name) {
+  const auto found = map.find(name);
+  return found == map.end() ? nullptr : &found->second;
+}
+
+inline Subject target_subject(const std::string& name, Topic topic = Topic::health) {
+  return {Scope::target, name, topic};
+}
+
+inline Subject availability_of(const std::string& issuer) { return {Scope::issuer, issuer, Topic::availability}; }
+
+// correlator.cpp
+void handle(Turn& turn, const TimePassed& /*nothing*/);
+
+// topology.cpp: what is watched changes.
+void apply_topology(Turn& turn, Topology topology);
+void forget_departed(Turn& turn);
+
+// targets.cpp: a probe's failure opens the target's own incident, or joins a shared one.
+void complete(const State& state, Evidence& evidence);
+void handle(Turn& turn, ProbeFinished& probe);
+void report_for_target(Turn& turn, const TargetRecord& target, Finding finding,
+                       const std::optional<TimelineEntry>& last_healthy = {});
+/// Counts a target among those that an incident from before a restart affects.
+void rejoin(Turn& turn, TargetRecord& target, const Subject& subject);
+void leave_shared_incidents(Turn& turn, TargetRecord& target);
+
+// side_checks.cpp: certificates, tools and enforcement.
+void check_certificate(Turn& turn, const TargetRecord& target, Time expiry);
+void check_tools(Turn& turn, TargetRecord& target, ToolDigests listed, const std::string& protocol_version);
+void handle(Turn& turn, const EnforcementChecked& check);
+void end_dropped_checks(Turn& turn, TargetRecord& target);
+
+// issuers.cpp: polls, mints and tokens go into the ledger and the records.
+void handle(Turn& turn, const JwksPolled& poll);
+void handle(Turn& turn, const TokenRequested& request);
+void handle(Turn& turn, const TokenEndpointPinged& ping);
+void handle(Turn& turn, const TokenEndpointsChecked& check);
+void handle(Turn& turn, const TokenSeen& seen);
+void handle(Turn& turn, TokensHeld& held);
+void handle(Turn& turn, const CompromiseMarked& marked);
+void handle(Turn& turn, const ClockSteppedBack& step);
+/// Probes the issuer's targets, and holds back an alert about its keys until they have answered.
+void await_probes(Turn& turn, IssuerRecord& issuer);
+void ask_for_endpoint_check(Turn& turn, IssuerRecord& issuer);
+
+// reviews.cpp: the rules of issuers and credentials open and end their incidents.
+void request_review(Turn& turn, Scope scope, const std::string& owner);
+void run_reviews(Turn& turn);
+/// Whether the rules find this shared fault at present.
+bool is_found(const Turn& turn, const Subject& subject);
+/// Opens or updates an incident, with the configured severity.
+void report(Turn& turn, Finding finding, const std::function<Timeline()>& background);
+/// The gates answer from an issuer's status, in another process, so it is stored whenever it changes.
+void update_status(Turn& turn, IssuerRecord& issuer);
+KeyStatus key_status_of(const Ledger& ledger, const IssuerRecord& issuer, const TokenFacts& token, Time now);
+Streak token_endpoint_of(const State& state, const IssuerRecord& issuer);
+/// The key changes that led up to now, for the start of a timeline.
+Timeline key_background(const State& state, const std::string& issuer, Time now);
+
+// connectivity.cpp: when everything is unreachable, the fault is the monitor's.
+void set_peers(Turn& turn, const std::map<Subject, std::string>& hosts);
+void note_reachability(Turn& turn, const Subject& peer, bool unreachable, const std::string& detail);
+bool connectivity_lost(const State& state);
+/// Opens the one incident, in place of those that the same loss has opened.
+void report_lost_connectivity(Turn& turn);
+
+}  // namespace mcpcanary::correlation

@@ -1,0 +1,112 @@
+#pragma once
+
+#include <map>
+#include <optional>
+#include <set>
+#include <string>
+#include <vector>
+
+#include "base/encoding.hpp"
+#include "base/json_fwd.hpp"
+#include "base/time.hpp"
+#include "diagnosis/cause.hpp"
+
+namespace mcpcanary {
+
+/// What an incident is about. At most one incident is open for each subject, which is how one fault makes one.
+struct Subject {
+  Scope scope = Scope::monitor;
+  /// The name of the issuer, credential or target.
+  std::string owner;
+  Topic topic = Topic::health;
+  /// The id of the key, for a topic that concerns one.
+  std::string key;
+
+  auto operator<=>(const Subject&) const = default;
+};
+
+/// The subject of an incident with this cause. `key` is left out unless the topic concerns one.
+Subject subject_of(Cause cause, const std::string& owner, const std::string& key = "");
+
+// clang-format off
+BOOST_DEFINE_ENUM_CLASS(EntryKind,
+    last_healthy, key_published, key_signing, key_removed, key_returned,
+    evidence, opened, escalated, updated, target_affected, relapsed, damped, resolved,
+    acknowledged, muted, delivered, delivery_delayed, delivery_failed)
+// clang-format on
+
+struct TimelineEntry {
+  Time at;
+  EntryKind kind;
+  std::string message;
+};
+
+using Timeline = std::vector<TimelineEntry>;
+
+/// A fault, named and explained.
+struct Finding {
+  Subject subject;
+  Cause cause = Cause::auth_rejected;
+  Severity severity = Severity::critical;
+  std::vector<Cause> also_possible;
+  std::string summary;
+  std::vector<std::string> evidence;
+  std::string remedy;
+  std::string issuer;
+  std::string kid;
+  /// The labels of the target, for a target's own fault.
+  std::map<std::string, std::string> labels;
+  /// Until when tokens are stranded, or when something expires.
+  std::optional<Time> deadline;
+  /// An open incident's words are replaced when this changes, and otherwise stay as first announced.
+  std::string wording_key;
+  /// How often the fault is looked at, which scales flap damping. Zero: never damped.
+  Duration check_interval{};
+};
+
+/// A finding with the subject, severity and wording that the table of causes gives it. `values` fill the wording.
+Finding finding_of(Cause cause, const std::string& owner, const Fields& values, bool managed = false);
+
+/// What a receiver was last told about an incident.
+struct Notified {
+  Subject subject;
+  Cause cause = Cause::auth_rejected;
+  Severity severity = Severity::critical;
+  Time at{};
+  std::string issuer;
+  std::map<std::string, std::string> labels;
+
+  static Notified of(const Finding& finding, Time at) {
+    return {finding.subject, finding.cause, finding.severity, at, finding.issuer, finding.labels};
+  }
+};
+
+struct Incident {
+  std::int64_t id = 0;
+  Finding finding;
+  /// Every target whose failure it has explained.
+  std::set<std::string> targets;
+  Time opened_at{};
+  std::optional<Time> resolved_at;
+  std::string resolution;
+  std::optional<Time> acknowledged_at;
+  /// By receiver.
+  std::map<std::string, Notified> notified;
+};
+
+/// An incident as it is now, with what its timeline has gained. `notified` and `acknowledged_at` are not kept up to
+/// date here: they are the notifier's.
+struct IncidentChange {
+  Incident incident;
+  Timeline new_entries;
+  /// The fault is gone, but flap damping holds back the resolution.
+  bool damped = false;
+};
+
+BOOST_DEFINE_ENUM_CLASS(Event, opened, escalated, reminder, resolved)
+
+/// An incident as the API, the command line and webhooks show it.
+Json public_json(const Incident& incident);
+Json public_json(const Incident& incident, const Timeline& timeline);
+
+}  // namespace mcpcanary

@@ -1,0 +1,35 @@
+#pragma once
+
+#include "diagnosis/keys/key_history.hpp"
+
+// Whether a step of a key rotation is safe. No I/O. In doubt the answer is no.
+namespace mcpcanary {
+
+BOOST_DEFINE_ENUM_CLASS(Obstacle, unknown_key, stale_ledger, no_grace_period, unknown_signer, still_signing,
+                        unsteady_key, not_published, compromised, too_early)
+
+struct Gate {
+  /// Empty for a yes.
+  std::optional<Obstacle> obstacle;
+  std::string explanation;
+  /// Set when only time stands in the way.
+  std::optional<Time> opens_at = {};
+};
+
+using GateRule = Gate (*)(const KeyHistory&, const KeyRecord&, Time now);
+Gate can_sign(const KeyHistory& issuer, const KeyRecord& record, Time now);
+Gate can_remove(const KeyHistory& issuer, const KeyRecord& record, Time now);
+
+struct KeyMatch {
+  std::string issuer;
+  const KeyRecord* record;
+};
+/// The keys with this kid or thumbprint. Ledgers that are no longer watched count only if no watched one has the key.
+std::vector<KeyMatch> find_keys(const KeyHistories& issuers, const std::string& name);
+
+/// A name may stand for several keys, and then the answer is the worst of theirs.
+Gate ask_gate(GateRule rule, const KeyHistories& issuers, const std::string& name, Time now);
+
+bool is_stale(const IssuerStatus& status, Time now);
+
+}  // namespace mcpcanary

@@ -1,0 +1,242 @@
+#include "diagnosis/keys/ledger.hpp"
+
+#include <utility>
+
+#include "base/text.hpp"
+
+namespace mcpcanary {
+namespace {
+
+/// A key that has been coming and going needs this many agreeing polls before it counts as removed, or as steady.
+constexpr int polls_to_trust_absence = 3;
+constexpr int polls_to_trust_presence = 5;
+constexpr std::size_t most_records = 3 * limits::keys_per_set;
+
+const KeyFacts* listed(const KeyList& fetched, const KeyFacts& wanted) {
+  for (const KeyFacts& key : fetched) {
+    if (key.id == wanted.id) return &key;
+  }
+  return nullptr;
+}
+
+std::optional<Time> earlier_of(std::optional<Time> one, std::optional<Time> other) {
+  return one && other ? std::min(one, other) : std::max(one, other);
+}
+
+/// Where the two disagree, the result keeps the key for longer.
+void merge_record(KeyRecord& record, const KeyRecord& other) {
+  const bool still_signing = record.signing() || other.signing();
+  record.superseded_at = still_signing ? std::nullopt : std::max(record.superseded_at, other.superseded_at);
+  if (other.first_published < record.first_published) {
+    record.first_published = other.first_published;
+    record.present_at_start = other.present_at_start;
+  }
+  record.returned_at = std::max(record.returned_at, other.returned_at);
+  record.first_signing = earlier_of(record.first_signing, other.first_signing);
+  record.last_signing = std::max(record.last_signing, other.last_signing);
+  record.tokens_expire_at = std::max(record.tokens_expire_at, other.tokens_expire_at);
+  record.token_lifetime = std::max(record.token_lifetime, other.token_lifetime);
+  if (record.token_alg.empty()) record.token_alg = other.token_alg;
+}
+
+TimelineEntry key_event(Time at, EntryKind kind, const KeyRecord& record, const std::string& what) {
+  return {at, kind, fmt::format("Key {} {}", record.key.label(), what)};
+}
+
+}  // namespace
+
+bool Ledger::needs_confirmation(const KeyList& fetched) const {
+  return std::any_of(records_.begin(), records_.end(), [&](const KeyRecord& record) {
+    return record.flaps > 0 || (listed(fetched, record.key) != nullptr) == record.removed_at.has_value();
+  });
+}
+
+Timeline Ledger::observe(const std::vector<KeyList>& fetches, Time now) {
+  Timeline changes;
+  add_new_keys(fetches, now, changes);
+  for (KeyRecord& record : records_) observe_key(record, fetches, now, changes);
+  const auto forgettable = [&](const KeyRecord& record) { return record.removed_at && !strands_tokens(record, now); };
+  while (records_.size() > most_records) {
+    const auto oldest = std::find_if(records_.begin(), records_.end(), forgettable);
+    if (oldest == records_.end()) break;
+    records_.erase(oldest);
+  }
+  version_ += changes.empty() ? 0 : 1;
+  return changes;
+}
+
+void Ledger::add_new_keys(const std::vector<KeyList>& fetches, Time now, Timeline& changes) {
+  const bool first_poll = records_.empty();
+  for (const auto& fetched : fetches) {
+    for (const KeyFacts& key : fetched) {
+      if (find(key.id) != nullptr) continue;
+      records_.push_back(
+          {.key = key, .first_published = now, .present_at_start = first_poll, .compromised_at = mark_of(key)});
+      ++version_;
+      if (!first_poll)
+        changes.push_back(key_event(now, EntryKind::key_published, records_.back(), "appeared in the JWKS"));
+    }
+  }
+}
+
+void Ledger::observe_key(KeyRecord& record, const std::vector<KeyList>& fetches, Time now, Timeline& changes) {
+  std::size_t sightings = 0;
+  for (const auto& fetched : fetches) {
+    if (const auto* key = listed(fetched, record.key)) {
+      ++sightings;
+      if (record.key.jwk == key->jwk) continue;
+      record.key = *key;
+      ++version_;
+    }
+  }
+  const bool in_use = needed_until(record) > now;
+  const bool gone_again_at_once = sightings == 0 && record.returned_at && record.polls_present == 1;
+  const bool flapped = in_use && ((sightings > 0 && sightings < fetches.size()) || gone_again_at_once);
+  record.flaps += flapped ? 1 : 0;
+  record.polls_present = sightings == fetches.size() ? std::min(record.polls_present + 1, 1'000'000) : 0;
+  record.polls_absent = sightings == 0 ? std::min(record.polls_absent + 1, 1'000'000) : 0;
+  if (!in_use || record.polls_present >= polls_to_trust_presence || record.polls_absent >= polls_to_trust_absence) {
+    record.flaps = 0;
+  }
+
+  if (sightings > 0 && record.removed_at) {
+    record.removed_at.reset();
+    record.removal = Removal::in_time;
+    record.returned_at = now;
+    changes.push_back(key_event(now, EntryKind::key_returned, record, "is back in the JWKS"));
+  } else if (sightings == 0 && !record.removed_at && record.flaps == 0) {
+    const auto safe_at = safe_to_remove_at(record);
+    const bool doubtful = record.last_signing && (!safe_at || now < *safe_at);
+    record.removal = in_use ? Removal::early : doubtful ? Removal::doubtful : Removal::in_time;
+    record.removed_at = now;
+    changes.push_back(key_event(now, EntryKind::key_removed, record,
+                                in_use ? "left the JWKS while its tokens were valid" : "left the JWKS"));
+  }
+}
+
+Timeline Ledger::record_signing(const TokenFacts& token) {
+  Timeline changes;
+  for (KeyRecord& record : records_) {
+    if (record.key.id != token.key) continue;
+    if (!record.first_signing) {
+      changes.push_back(key_event(token.obtained_at, EntryKind::key_signing, record, "was first seen signing"));
+      record.first_signing = token.obtained_at;
+    }
+    if (record.superseded_at < token.obtained_at) record.superseded_at.reset();
+    record.last_signing = std::max(record.last_signing.value_or(token.issued_at), token.issued_at);
+    record.tokens_expire_at = std::max(record.tokens_expire_at, token.expires_at);
+    record.token_lifetime = std::max(record.token_lifetime, token.lifetime());
+    record.token_alg = token.alg;
+    ++version_;
+  }
+  return changes;
+}
+
+void Ledger::retire_unused(const std::set<std::string>& keys_in_use, Time now) {
+  if (keys_in_use.empty()) return;
+  for (KeyRecord& record : records_) {
+    if (!record.signing() || keys_in_use.contains(record.key.id)) continue;
+    record.superseded_at = now;
+    ++version_;
+  }
+}
+
+std::optional<Time> Ledger::mark_of(const KeyFacts& key) const {
+  const auto mark = compromised_.find(key.thumbprint);
+  return mark == compromised_.end() ? std::nullopt : std::optional(mark->second);
+}
+
+bool Ledger::set_compromised(const std::map<std::string, Time>& marks) {
+  compromised_ = marks;
+  bool changed = false;
+  for (KeyRecord& record : records_) {
+    const auto mark = mark_of(record.key);
+    changed |= std::exchange(record.compromised_at, mark) != mark;
+  }
+  return changed;
+}
+
+void Ledger::shift(Duration step) {
+  for (KeyRecord& record : records_) {
+    for (auto* time : {&record.last_signing, &record.superseded_at, &record.tokens_expire_at}) {
+      if (*time) **time += step;
+    }
+  }
+  ++version_;
+}
+
+void Ledger::merge(const Ledger& other) {
+  for (const KeyRecord& theirs : other.records_) {
+    const auto same = [&](const KeyRecord& record) { return record.key.id == theirs.key.id; };
+    const auto ours = std::find_if(records_.begin(), records_.end(), same);
+    if (ours == records_.end()) {
+      records_.push_back(theirs);
+      continue;
+    }
+    merge_record(*ours, theirs);
+    if (ours->removed_at && needed_until(*ours) > ours->removed_at) ours->removal = Removal::early;
+  }
+  std::stable_sort(records_.begin(), records_.end(), [](const KeyRecord& one, const KeyRecord& next) {
+    return one.first_published < next.first_published;
+  });
+  ++version_;
+}
+
+std::optional<Time> Ledger::needed_until(const KeyRecord& record) const {
+  if (!record.last_signing) return std::nullopt;
+  return std::max(record.tokens_expire_at, std::optional(*record.last_signing + grace_.value_or(0s)));
+}
+
+Duration Ledger::grace_for(const KeyRecord& record) const {
+  Duration lifetime = record.token_lifetime;
+  for (const KeyRecord& other : records_) {
+    if (!record.last_signing) lifetime = std::max(lifetime, other.token_lifetime);
+  }
+  return std::max(lifetime, grace_.value_or(0s));
+}
+
+std::optional<Time> Ledger::safe_to_remove_at(const KeyRecord& record) const {
+  if (record.signing()) return std::nullopt;
+  if (record.superseded_at)
+    return std::max(needed_until(record), std::optional(*record.superseded_at + grace_for(record)));
+  return record.first_published + (record.present_at_start ? grace_for(record) : 0s);
+}
+
+bool Ledger::strands_tokens(const KeyRecord& record, Time now) const {
+  return record.removed_at && record.removal == Removal::early && !record.compromised_at && needed_until(record) > now;
+}
+
+bool Ledger::kid_reused(const KeyRecord& record) const {
+  return !record.key.kid.empty() && std::any_of(records_.begin(), records_.end(), [&](const KeyRecord& other) {
+    return !other.removed_at && other.key.kid == record.key.kid && other.key.thumbprint != record.key.thumbprint;
+  });
+}
+
+KeyState Ledger::state(const KeyRecord& record, Time now) const {
+  if (record.removed_at) return KeyState::removed;
+  if (record.signing()) return KeyState::signing;
+  if (!record.last_signing) return KeyState::published;
+  return safe_to_remove_at(record) <= now ? KeyState::removable : KeyState::in_grace;
+}
+
+KeyStatus Ledger::status_of(const std::string& key_id, Time now) const {
+  const KeyRecord* record = find(key_id);
+  if (record == nullptr) return KeyStatus::unpublished;
+  if (record->compromised_at) return KeyStatus::compromised;
+  if (record->flaps > 0) return KeyStatus::inconsistent;
+  if (strands_tokens(*record, now)) return KeyStatus::removed_early;
+  return record->removed_at ? KeyStatus::unpublished : KeyStatus::published;
+}
+
+const KeyRecord* Ledger::find(const std::string& key_id) const {
+  for (const KeyRecord& record : records_) {
+    if (record.key.id == key_id) return &record;
+  }
+  return nullptr;
+}
+
+bool Ledger::any_token_verified() const {
+  return std::any_of(records_.begin(), records_.end(), [](const KeyRecord& record) { return record.last_signing; });
+}
+
+}  // namespace mcpcanary

@@ -1,0 +1,127 @@
+#pragma once
+
+#include <variant>
+
+#include "diagnosis/evidence.hpp"
+#include "diagnosis/tools.hpp"
+
+// What the watches tell the correlator. Each says what was seen, and none what to conclude from it.
+
+namespace mcpcanary {
+
+struct ProbeFinished {
+  Evidence evidence;
+  Instant began;
+  /// Whether it counts toward failure_threshold, as one probe in each interval does.
+  bool scheduled = true;
+  std::optional<Time> certificate_expiry;
+  std::optional<ToolDigests> tools;
+  std::string protocol_version;
+};
+
+/// A target was asked without a token or, in an audit, with each forgery.
+struct EnforcementChecked {
+  struct Attempt {
+    /// Completes "a request ...".
+    std::string how;
+    bool had_token = false;
+    Enforcement outcome = Enforcement::no_evidence;
+  };
+
+  std::string target;
+  bool audit = false;
+  std::vector<Attempt> attempts;
+};
+
+struct JwksPolled {
+  enum class Outcome {
+    fetched,
+    failed,
+    /// The issuer has no metadata, or its metadata names no JWKS.
+    not_offered,
+  };
+
+  std::string issuer;
+  Outcome outcome = Outcome::fetched;
+  /// A single fetch, or three in quick succession.
+  std::vector<KeyList> fetches;
+  std::string detail;
+  bool unreachable = false;
+  bool scheduled = true;
+  Time began{};
+  /// Where the issuer's metadata puts the JWKS, if it was the metadata that led there.
+  std::string discovered_address;
+};
+
+/// A mint, or a reading of a static token, has ended.
+struct TokenRequested {
+  enum class Outcome { granted, unavailable, client_rejected, resource_rejected };
+
+  std::string credential;
+  std::string resource;
+  Outcome outcome = Outcome::granted;
+  std::string detail;
+  /// False for a failure that overlapped one which has been counted already.
+  bool counts = true;
+};
+
+/// The token endpoint was asked without credentials.
+struct TokenEndpointPinged {
+  std::string credential;
+  /// Empty if it is alive.
+  std::optional<std::string> failure;
+};
+
+/// Every token endpoint of an issuer that needed a ping has had it.
+struct TokenEndpointsChecked {
+  std::string issuer;
+  bool jwks_was_failing = false;
+};
+
+/// A token is held whose key the ledger should know of.
+struct TokenSeen {
+  std::string credential;
+  TokenFacts token;
+  /// False for a witness.
+  bool current = true;
+  /// The token that it has just replaced, if any.
+  std::optional<TokenFacts> replaced;
+};
+
+/// A summary of the tokens that one credential holds.
+struct TokensHeld {
+  std::string credential;
+  /// For each signer of a current token, the one that lasts longest.
+  std::vector<TokenFacts> current;
+  /// By the id of the key: until when some token of it is held.
+  std::map<std::string, Time> held_until;
+  /// When a mint last showed which key signs. Empty while none has.
+  std::optional<Time> signer_known_at;
+  /// From when a renewal is overdue.
+  Time overdue_at = Time::max();
+  /// A static token's own expiry, and whether another program has been seen to replace it in time.
+  std::optional<Time> static_expiry;
+  bool renewed_elsewhere = false;
+  /// The daily limit of mints, while it is used up.
+  std::optional<int> spent_limit;
+  bool renewal_denied = false;
+};
+
+/// The operator's marks, by thumbprint. Any other key is not compromised.
+struct CompromiseMarked {
+  std::map<std::string, Time> marks;
+};
+
+struct ClockSteppedBack {
+  /// Negative.
+  Duration step;
+};
+
+/// Nothing was seen, but a wait may have run out.
+struct TimePassed {};
+
+using Observation =
+    std::variant<ProbeFinished, EnforcementChecked, JwksPolled, TokenRequested, TokenEndpointPinged,
+                 TokenEndpointsChecked, TokenSeen, TokensHeld, CompromiseMarked, ClockSteppedBack, TimePassed>;
+
+}  // namespace mcpcanary

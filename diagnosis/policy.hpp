@@ -1,0 +1,103 @@
+#pragma once
+
+#include <map>
+#include <memory>
+#include <optional>
+#include <unordered_map>
+
+#include "base/time.hpp"
+#include "base/url.hpp"
+#include "diagnosis/cause.hpp"
+
+// The part of the configuration that the rules depend on. config/ extends these with addresses and secrets.
+
+namespace mcpcanary {
+
+using Labels = std::map<std::string, std::string>;
+using SeverityOverrides = std::unordered_map<Cause, Severity>;
+
+struct Cadence {
+  Duration interval = 60s;
+  Duration timeout = 10s;
+  int failure_threshold = 2;
+  int success_threshold = 2;
+
+  bool operator==(const Cadence&) const = default;
+};
+
+struct TargetPolicy {
+  std::string name;
+  Url url;
+  /// Empty for an open server.
+  std::string credential;
+  Labels labels;
+  Cadence cadence;
+  bool expect_auth = false;
+  bool tools_changed = true;
+  Duration certificate_warning = 14 * one_day;
+  std::optional<Duration> audit_interval;
+  SeverityOverrides severity;
+
+  bool operator==(const TargetPolicy&) const = default;
+};
+
+struct CredentialPolicy {
+  std::string name;
+  Duration jwks_interval = 10s;
+  std::optional<Duration> grace_period;
+  Duration max_key_age = 365 * one_day;
+  Duration min_prepublish = 10min;
+  std::optional<Time> secret_expires_at;
+  bool check_token_endpoint = false;
+  bool managed = false;
+
+  bool operator==(const CredentialPolicy&) const = default;
+};
+
+/// What sets one kind of credential apart, as far as the rules and their wording go.
+struct CredentialKind {
+  /// Whether an issuer makes its tokens on request. Otherwise the operator supplies the token.
+  bool minted = true;
+  /// What expires: "secret" or "token".
+  std::string secret;
+  std::string repair_rejection;
+  std::string repair_expiry;
+};
+
+struct WatchedIssuer {
+  std::string name;
+  std::string host;
+  /// Whether its JWKS, or the metadata that leads there, is asked for.
+  bool polled = true;
+  /// Where its JWKS is, once that is known. A query is replaced by its fingerprint.
+  std::string jwks_address;
+  /// Whether that address comes from the issuer's metadata, and not from the configuration.
+  bool discovered = false;
+  Duration poll_interval = 10s;
+  std::vector<std::string> credentials;
+};
+
+struct WatchedCredential {
+  std::shared_ptr<const CredentialPolicy> policy;
+  CredentialKind kind;
+  /// Changes when it would get different tokens.
+  std::string identity;
+  /// Empty for a static token that names none.
+  std::string issuer;
+  /// Those that it gets tokens for, in order.
+  std::vector<std::string> resources;
+};
+
+/// Everything that is watched.
+struct Topology {
+  Cadence defaults;
+  SeverityOverrides severity;
+  Duration retention = 90 * one_day;
+  std::vector<WatchedIssuer> issuers;
+  std::vector<WatchedCredential> credentials;
+  std::vector<std::shared_ptr<const TargetPolicy>> targets;
+  /// Issuers whose ledger and incidents go on under another name.
+  std::map<std::string, std::string> renamed_issuers;
+};
+
+}  // namespace mcpcanary

@@ -1,0 +1,198 @@
+#include "diagnosis/rules/target_wording.hpp"
+
+#include "base/text.hpp"
+
+namespace mcpcanary {
+namespace {
+
+std::string key_of(const TokenFacts& token) { return token.kid.empty() ? "without a kid" : printable(token.kid, 100); }
+
+std::string token_in_words(const Trial& trial, const std::string& role, Time now) {
+  if (!trial.token) return "A request without a token";
+  std::vector<std::string> facts;
+  const TokenFacts& token = *trial.token;
+  if (token.is_jwt()) facts.push_back(fmt::format("{}, key {}", token.alg, key_of(token)));
+  if (token.expires_at && !token.expiry_assumed) {
+    facts.push_back((token.expired(now) ? "expired at " : "valid until ") + clock_time(*token.expires_at, now));
+  }
+  return facts.empty() ? role : fmt::format("{} ({})", role, join(facts, ", "));
+}
+
+std::string answers_in_words(const Trial& trial) {
+  std::vector<std::string> parts;
+  for (const Answer& answer : trial.answers) {
+    std::string part = answer.failure ? answer.detail : "accepted";
+    if (answer.reason) part += ", reason " + name_of(*answer.reason);
+    if (parts.empty() || parts.back() != part) parts.push_back(part);
+  }
+  const bool repeated = parts.size() == 1 && trial.answers.size() > 1;
+  return join(parts, "; then ") + (repeated ? fmt::format(", on each of {} connections", trial.answers.size()) : "");
+}
+
+void describe_trial(const Trial& trial, const std::string& role, Time now, std::vector<std::string>& lines) {
+  lines.push_back(token_in_words(trial, role, now) + ": " + answers_in_words(trial));
+  if (!trial.ever(&Answer::suspect) && trial.active != false) return;
+  if (trial.key_status == KeyStatus::published) lines.push_back(role + " verifies against the JWKS");
+  if (trial.active) lines.push_back(role + " is " + (*trial.active ? "active" : "not active") + ", says introspection");
+  if (!trial.problems.empty()) lines.push_back(role + " fails the monitor's own checks: " + join(trial.problems, "; "));
+}
+
+std::vector<std::string> evidence_in_words(const Evidence& evidence) {
+  std::vector<std::string> lines;
+  describe_trial(evidence.current, "The current token", evidence.now, lines);
+  if (evidence.fresh) describe_trial(*evidence.fresh, "A fresh token", evidence.now, lines);
+  for (const Trial& witness : evidence.witnesses) describe_trial(witness, "The witness", evidence.now, lines);
+  if (evidence.anonymous) {
+    describe_trial({.answers = {*evidence.anonymous}}, "", evidence.now, lines);
+  }
+  return lines;
+}
+
+std::string who_failed(const Evidence& evidence) {
+  if (!evidence.last_healthy) return evidence.target;
+  return fmt::format("{}, which was healthy {} ago", evidence.target, in_words(evidence.now - *evidence.last_healthy));
+}
+
+std::string headline_of(const Diagnosis& diagnosis, const Evidence& evidence) {
+  const int status = diagnosis.trial.main_answer().status;
+  return (status >= 400 ? fmt::format("HTTP {}", status) : "A refusal") + " from " + who_failed(evidence);
+}
+
+/// What the wording in the table of causes may mention of a target's failure.
+Fields placeholders(const Diagnosis& diagnosis, const Evidence& evidence) {
+  const Trial& trial = diagnosis.trial;
+  const Answer& answer = trial.main_answer();
+  const bool names_step = answer.status != 0 && diagnosis.cause != Cause::assertion_failed;
+  return {{"headline", headline_of(diagnosis, evidence)},
+          {"who", who_failed(evidence) + (evidence.last_healthy ? "," : "")},
+          {"step", names_step ? " at the " + name_of(answer.step) : ""},
+          {"detail", answer.detail},
+          {"problems", trial.problems.empty() ? "" : " (" + join(trial.problems, "; ") + ")"},
+          {"algorithm", trial.token && trial.token->is_jwt() ? trial.token->alg : "the issuer's algorithm"},
+          {"key", trial.token ? key_of(*trial.token) : ""},
+          {"called", answer.reason == Reason::token_expired ? "expired" : "not yet valid"},
+          {"refusals", std::to_string(brief_refusals_for_incident)},
+          {"window", std::to_string(brief_refusal_window)}};
+}
+
+/// Empty parts leave the table's wording as it is.
+struct Wording {
+  std::string what;
+  std::string remedy;
+};
+
+Wording skew_wording(const Trial& trial, Time now) {
+  const Duration ahead = trial.main_answer().server_time.value_or(now) - now - trial.token->issuer_clock_offset;
+  if (std::chrono::abs(ahead) <= 5s) return {};
+  return {
+      fmt::format("it refuses a live token, and its clock is {} {}", in_words(ahead), ahead > 0s ? "ahead" : "behind")};
+}
+
+Wording rejection_wording(const Diagnosis& diagnosis) {
+  if (!diagnosis.trial.token) {
+    return {"it demands a token, and this target has no credential",
+            "Give the target a credential; `mcpcanary init URL` writes one. If the server should be open, check its "
+            "gateway."};
+  }
+  if (!has(diagnosis.also_possible, Cause::rotation_without_grace)) return {};
+  return {
+      fmt::format(
+          "it refuses an unexpired token of key {} that worked before, so a key rotation without grace is likely",
+          key_of(*diagnosis.trial.token)),
+      "Ask whether the issuer has dropped that key. Set issuer or jwks_url on the credential, so that the monitor can "
+      "tell."};
+}
+
+/// For where the evidence says more than the cause alone.
+Wording sharper_wording(const Diagnosis& diagnosis, Time now) {
+  const Cause cause = diagnosis.cause;
+  const Answer& answer = diagnosis.trial.main_answer();
+  if (cause == Cause::clock_skew) return skew_wording(diagnosis.trial, now);
+  if (cause == Cause::auth_rejected) return rejection_wording(diagnosis);
+  if (cause == Cause::verifier_failure && answer.reason == Reason::verifier_unavailable) {
+    return {"it says that it cannot verify tokens, while the issuer answers the monitor"};
+  }
+  if (cause == Cause::http_error && answer.status / 100 == 3) {
+    return {"", "If the server has moved, put its new address in the target's url; otherwise fix the redirect."};
+  }
+  if (cause == Cause::http_error && answer.status >= 500) {
+    return {"", "Read the logs of the server and of the proxy in front of it."};
+  }
+  return {};
+}
+
+}  // namespace
+
+std::optional<TimelineEntry> last_healthy_entry(const Evidence& evidence) {
+  if (!evidence.last_healthy) return std::nullopt;
+  return TimelineEntry{*evidence.last_healthy, EntryKind::last_healthy, "The last healthy probe of " + evidence.target};
+}
+
+TargetFailure describe_shared_failure(const Diagnosis& diagnosis, const Evidence& evidence) {
+  return {headline_of(diagnosis, evidence), evidence_in_words(evidence), diagnosis.also_possible,
+          last_healthy_entry(evidence)};
+}
+
+Finding describe_failure(const Diagnosis& diagnosis, const Evidence& evidence) {
+  Finding finding = finding_of(diagnosis.cause, evidence.target, placeholders(diagnosis, evidence));
+  finding.also_possible = diagnosis.also_possible;
+  finding.evidence = evidence_in_words(evidence);
+  finding.issuer = evidence.issuer;
+  const Wording sharper = sharper_wording(diagnosis, evidence.now);
+  if (!sharper.what.empty()) finding.summary = headline_of(diagnosis, evidence) + ": " + sharper.what + ".";
+  if (!sharper.remedy.empty()) finding.remedy = sharper.remedy;
+
+  const Answer& answer = diagnosis.trial.main_answer();
+  if (!concerns_tokens(diagnosis.cause)) {
+    const bool detail_is_stable = diagnosis.cause == Cause::tls_failure || diagnosis.cause == Cause::probe_not_sent;
+    finding.wording_key = detail_is_stable ? answer.detail : std::to_string(answer.status);
+  } else if (diagnosis.trial.token) {
+    finding.kid = printable(diagnosis.trial.token->kid, 100);
+  }
+  return finding;
+}
+
+Finding auth_not_enforced(const std::string& target, const std::string& how) {
+  Finding finding = finding_of(Cause::auth_not_enforced, target, {{"detail", how}});
+  finding.evidence = {"Tools were listed to a request " + how};
+  finding.wording_key = how;
+  return finding;
+}
+
+std::optional<Finding> certificate_expiring(const TargetPolicy& target, Time expiry, Time now) {
+  if (expiry - now >= target.certificate_warning) return std::nullopt;
+  Finding finding = finding_of(Cause::certificate_expiring, target.name, {{"expiry", date_and_time(expiry)}});
+  finding.evidence = {fmt::format("The chain that {} serves has {} left", target.url.host, in_words(expiry - now))};
+  finding.deadline = expiry;
+  finding.wording_key = rfc3339(expiry);
+  return finding;
+}
+
+std::optional<Finding> tools_changed(const std::string& target, const ToolDigests& before, const ToolDigests& after) {
+  std::map<std::string, std::vector<std::string>> changes;
+  for (const auto& [name, digest] : after) {
+    const auto earlier = before.find(name);
+    if (earlier == before.end()) {
+      changes["added"].push_back(name);
+    } else if (earlier->second != digest) {
+      changes[earlier->second.schemas == digest.schemas ? "changed the description of" : "changed the schema of"]
+          .push_back(name);
+    }
+  }
+  for (const auto& tool : before) {
+    if (!after.contains(tool.first)) changes["removed"].push_back(tool.first);
+  }
+  if (changes.empty()) return std::nullopt;
+  std::vector<std::string> briefly;
+  std::vector<std::string> in_full;
+  for (const auto& [what, names] : changes) {
+    briefly.push_back(what + " " + printable(join_some(names)));
+    in_full.push_back("It " + what + " " + printable(join_some(names, 50), 2000));
+  }
+  Finding finding = finding_of(Cause::tools_changed, target, {{"detail", join(briefly, "; ")}});
+  finding.evidence = std::move(in_full);
+  finding.wording_key = finding.summary;
+  return finding;
+}
+
+}  // namespace mcpcanary

@@ -1,0 +1,46 @@
+#pragma once
+
+#include <algorithm>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "base/time.hpp"
+
+namespace mcpcanary {
+
+/// What the rules may know of a token, which is everything but the token. Its times are on this machine's clock.
+struct TokenFacts {
+  /// Tells tokens apart without revealing them.
+  std::string id;
+  /// No later than when it was signed.
+  Time issued_at{};
+  Time obtained_at{};
+  std::optional<Time> expires_at;
+  /// True when neither the token nor the issuer stated its lifetime.
+  bool expiry_assumed = false;
+  /// The issuer's clock less ours, when they differ by more than a few seconds.
+  Duration issuer_clock_offset{};
+  /// Both are empty for an opaque token.
+  std::string alg;
+  std::string kid;
+  /// The id of the key that verifies it; empty while none is known.
+  std::string key;
+  /// Whether its algorithm is an allowed one, so that a key of the JWKS should verify it.
+  bool verifiable = false;
+  /// Obtained before its credential was edited. Servers may rightly refuse its scopes or audience.
+  bool outdated = false;
+  /// What the monitor's own checks of the JWT found.
+  std::vector<std::string> problems;
+
+  bool is_jwt() const { return !alg.empty(); }
+  bool expired(Time now) const { return expires_at && now >= *expires_at; }
+  /// In the last tenth of its life, at most its last minute, a refusal proves nothing about a server.
+  bool near_expiry(Time now) const {
+    return expires_at && now >= *expires_at - std::clamp<Duration>(lifetime() / 10, 0s, 1min);
+  }
+  Duration lifetime() const { return expires_at.value_or(issued_at) - issued_at; }
+  bool same_signer(const TokenFacts& other) const { return key == other.key && kid == other.kid && alg == other.alg; }
+};
+
+}  // namespace mcpcanary

@@ -1,0 +1,26 @@
+#pragma once
+
+#include <cstdint>
+#include <map>
+#include <string>
+
+namespace mcpcanary {
+
+/// Digests of a tool's definition that ignore the order of its members.
+struct ToolDigest {
+  std::uint64_t schemas = 0;
+  std::uint64_t description = 0;
+
+  bool operator==(const ToolDigest&) const = default;
+};
+
+/// By name.
+using ToolDigests = std::map<std::string, ToolDigest>;
+
+/// What a target last listed, and at which address.
+struct KnownTools {
+  std::string url;
+  ToolDigests digests;
+};
+
+}  // namespace mcpcanary

@@ -1,0 +1,42 @@
+#pragma once
+
+#include <curl/curl.h>
+#include <unordered_map>
+
+#include "base/handle.hpp"
+#include "probes/http/client.hpp"
+#include "probes/http/tls.hpp"
+
+namespace mcpcanary::http {
+
+/// Drives libcurl's multi interface from the loop.
+class CurlClient : public Client {
+ public:
+  explicit CurlClient(Loop& loop);
+  ~CurlClient() override;
+
+  Pool new_pool() override;
+  std::unique_ptr<Transfer> start(const Pool& pool, const Transport& transport, Request request) override;
+
+  /// When set, it sees each exchange as it ends, with the start of the reply's body.
+  std::function<void(const Request&, const Response&)> trace;
+
+ private:
+  friend class CurlTransfer;
+  struct Socket;
+
+  static int on_socket(CURL* easy, curl_socket_t number, int what, void* self, void* socket_data);
+  static int on_timer(CURLM* multi, long milliseconds, void* self);
+  void watch(const std::shared_ptr<Socket>& socket, int direction);
+  void expire();
+  void drive(curl_socket_t number, int events);
+
+  Timer timeout_;
+  Instant timeout_due_;
+  bool expiry_posted_ = false;
+  TrustStores trust_;
+  std::unordered_map<curl_socket_t, std::shared_ptr<Socket>> sockets_;
+  Handle<CURLM, curl_multi_cleanup> multi_;
+};
+
+}  // namespace mcpcanary::http

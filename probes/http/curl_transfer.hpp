@@ -1,0 +1,42 @@
+#pragma once
+
+#include <array>
+
+#include "probes/http/curl_client.hpp"
+
+namespace mcpcanary::http {
+
+class CurlTransfer : public Transfer {
+ public:
+  /// `pool` holds the connections that the request may reuse.
+  CurlTransfer(CurlClient& client, std::shared_ptr<CURLSH> pool, const Transport& transport, Request request);
+  ~CurlTransfer() override;
+
+ private:
+  friend class CurlClient;
+
+  Result<void> prepare_request();
+  Result<void> prepare_transport(const Transport& transport);
+  Result<void> add_header(std::string_view name, std::string_view value);
+  void accept_header(std::string_view line);
+  void record_connection();
+  void finish(CURLcode code);
+  Error explain(CURLcode code) const;
+
+  static std::size_t on_header(char* data, std::size_t size, std::size_t count, void* self);
+  static std::size_t on_body(char* data, std::size_t size, std::size_t count, void* self);
+
+  CurlClient& client_;
+  bool over_limit_ = false;
+  std::size_t received_ = 0;
+  std::string traced_body_;
+  std::array<char, CURL_ERROR_SIZE> message_{};
+
+  // libcurl keeps pointers to these, so they are destroyed after the handle.
+  std::shared_ptr<CURLSH> pool_;
+  std::shared_ptr<X509_STORE> trusted_;
+  Handle<curl_slist, curl_slist_free_all> header_list_;
+  Handle<CURL, curl_easy_cleanup> easy_;
+};
+
+}  // namespace mcpcanary::http

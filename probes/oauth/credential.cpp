@@ -1,0 +1,108 @@
+#include "probes/oauth/credential.hpp"
+
+#include "probes/oauth/refresh.hpp"
+
+namespace mcpcanary::oauth {
+namespace {
+
+constexpr const char* replace_the_secret = "Create a new secret, give it to the monitor and update secret_expires_at.";
+
+Task<Outcome<Token>> token_of(Task<Outcome<Grant>> request) {
+  auto grant = co_await std::move(request);
+  if (!grant) co_return tl::unexpected(std::move(grant.error()));
+  co_return std::move(grant->token);
+}
+
+class ClientCredentials : public Credential {
+ public:
+  explicit ClientCredentials(std::string client_id) : client_id_(std::move(client_id)) {}
+
+  Task<Outcome<Token>> obtain(IssuerClient& issuer, std::string resource) override {
+    return token_of(issuer.request_token(std::move(resource), Secret()));
+  }
+
+  bool has_spare_tokens() const override { return true; }
+
+  CredentialKind kind() const override {
+    return {true, "secret",
+            fmt::format("Check the secret or key of the client {}, and that the issuer still allows it this grant, "
+                        "scope and resource.",
+                        client_id_),
+            replace_the_secret};
+  }
+
+ private:
+  std::string client_id_;
+};
+
+/// It has no spare tokens: revoking one that came from a refresh may take the whole grant with it.
+class RefreshToken : public Credential {
+ public:
+  RefreshToken(const SecretSource& source, const Path& database) : chain_(source, database) {}
+
+  Task<Outcome<Token>> obtain(IssuerClient& issuer, std::string resource) override {
+    return token_of(chain_.refresh(issuer, std::move(resource)));
+  }
+
+  CredentialKind kind() const override {
+    return {true, "secret", "Sign in again, and give the monitor a new refresh token that nothing else uses.",
+            replace_the_secret};
+  }
+
+ private:
+  RefreshChain chain_;
+};
+
+class BearerToken : public Credential {
+ public:
+  explicit BearerToken(SecretSource source) : source_(std::move(source)) {}
+
+  Task<Outcome<Token>> obtain(IssuerClient& /*issuer*/, std::string /*resource*/) override {
+    const auto value = source_.read();
+    if (!value) co_return failure(Failure::Kind::client_rejected, "the monitor " + value.error());
+    if (*value != last_.value) last_ = static_token(*value, wall_now());
+    co_return last_;
+  }
+
+  CredentialKind kind() const override {
+    return {false, "token", "Restore the file that holds the token.",
+            "Give the monitor a new token, or a client_credentials credential, which renews itself."};
+  }
+
+ private:
+  SecretSource source_;
+  /// It is read before every probe, and decoded only when it has changed.
+  Token last_;
+};
+
+class ApiKey : public BearerToken {
+ public:
+  ApiKey(SecretSource source, std::string header) : BearerToken(std::move(source)), header_(std::move(header)) {}
+
+  http::SecretFields::value_type header(const Secret& token) const override { return {header_, token}; }
+
+ private:
+  std::string header_;
+};
+
+}  // namespace
+
+http::SecretFields::value_type Credential::header(const Secret& token) const {
+  return {"Authorization", Secret(std::string("Bearer ").append(token.reveal()))};
+}
+
+std::unique_ptr<Credential> make_credential(const CredentialSettings& settings, const Path& database) {
+  switch (settings.type) {
+    case CredentialType::refresh_token:
+      return std::make_unique<RefreshToken>(settings.token, database);
+    case CredentialType::bearer:
+      return std::make_unique<BearerToken>(settings.token);
+    case CredentialType::api_key:
+      return std::make_unique<ApiKey>(settings.token, settings.header);
+    case CredentialType::client_credentials:
+      break;
+  }
+  return std::make_unique<ClientCredentials>(settings.client_id);
+}
+
+}  // namespace mcpcanary::oauth

@@ -1,0 +1,26 @@
+#pragma once
+
+#include "probes/oauth/issuer_client.hpp"
+
+namespace mcpcanary::oauth {
+
+/// One kind of credential: how it gets a token, and how that is presented. The daemon and the commands share it.
+class Credential {
+ public:
+  Credential() = default;
+  Credential(const Credential&) = delete;
+  Credential& operator=(const Credential&) = delete;
+  virtual ~Credential() = default;
+
+  /// Mints a token for the resource, or reads the configured one afresh.
+  virtual Task<Outcome<Token>> obtain(IssuerClient& issuer, std::string resource) = 0;
+  virtual http::SecretFields::value_type header(const Secret& token) const;
+  /// Whether it can get further tokens, and have them revoked, without harm to the one in use.
+  virtual bool has_spare_tokens() const { return false; }
+  virtual CredentialKind kind() const = 0;
+};
+
+/// Does no I/O. A refresh token that the configuration spells out keeps its successors beside `database`.
+std::unique_ptr<Credential> make_credential(const CredentialSettings& settings, const Path& database);
+
+}  // namespace mcpcanary::oauth

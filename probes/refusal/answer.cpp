@@ -1,0 +1,80 @@
+#include "probes/refusal/answer.hpp"
+
+#include "base/text.hpp"
+#include "probes/http/challenge.hpp"
+#include "probes/refusal/reason.hpp"
+
+namespace mcpcanary {
+namespace {
+
+Cause cause_of(http::Fault fault) {
+  switch (fault) {
+    case http::Fault::dns:
+      return Cause::dns_failure;
+    case http::Fault::tls:
+      return Cause::tls_failure;
+    case http::Fault::timeout:
+      return Cause::timeout;
+    case http::Fault::bad_reply:
+      return Cause::protocol_error;
+    case http::Fault::not_sent:
+      return Cause::probe_not_sent;
+    default:
+      return Cause::connect_failure;
+  }
+}
+
+Cause cause_of(const mcp::Failure& failure) {
+  using Kind = mcp::Failure::Kind;
+  if (failure.kind == Kind::assertion) return Cause::assertion_failed;
+  if (failure.kind == Kind::tool) return Cause::tool_failure;
+  if (failure.kind == Kind::protocol) return Cause::protocol_error;
+  if (failure.response.error) return cause_of(failure.response.error->fault);
+  if (failure.response.status == 429) return Cause::rate_limited;
+  return failure.response.status == 400 && failure.code ? Cause::protocol_error : Cause::http_error;
+}
+
+bool may_state_reason(const mcp::Failure& failure) {
+  const int status = failure.response.status;
+  if (failure.response.error || status == 429 || status == 407 || status / 100 == 3) return false;
+  if (status == 401 || status == 403) return true;
+  // A web page in place of a result, such as a login form, mentions tokens without saying anything about ours.
+  const bool web_page = status / 100 == 2 && trim(failure.response.body).starts_with('<');
+  return failure.step != Step::call && !web_page;
+}
+
+std::string describe_failure(const mcp::Failure& failure, const std::vector<Secret>& secrets) {
+  if (failure.kind != mcp::Failure::Kind::http) return scrub(failure.detail, secrets);
+  const auto challenge = http::bearer_challenge(failure.response.all_headers("www-authenticate"));
+  const std::string description = challenge.parameter("error_description");
+  const std::string said =
+      description.empty() && failure.response.body.empty() ? challenge.parameter("error") : description;
+  if (said.empty() || failure.response.error) return failure.response.describe(secrets);
+  return fmt::format("HTTP {} ({})", failure.response.status, scrub(said, secrets, 200));
+}
+
+}  // namespace
+
+Answer read_answer(const mcp::Report& report) {
+  Answer answer;
+  answer.status = report.http_status;
+  if (!report.failure) return answer;
+  const mcp::Failure& failure = *report.failure;
+  const http::Response& response = failure.response;
+  answer.failure = cause_of(failure);
+  answer.step = failure.step;
+  answer.server_time = response.date();
+  answer.detail = describe_failure(failure, report.secrets);
+  answer.unreachable = response.error && response.error->unreachable() && response.status == 0;
+  answer.overload = response.error && response.error->fault == http::Fault::overload;
+  if (may_state_reason(failure)) {
+    const Statement statement =
+        classify_reply(response.status, response.all_headers("www-authenticate"), response.body);
+    answer.reason = statement.reason;
+    answer.blames_algorithm = statement.blames_algorithm;
+    if (answer.reason) answer.failure = Cause::auth_rejected;
+  }
+  return answer;
+}
+
+}  // namespace mcpcanary

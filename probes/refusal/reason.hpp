@@ -1,0 +1,18 @@
+#pragma once
+
+#include <optional>
+#include <string_view>
+
+#include "diagnosis/answer.hpp"
+
+namespace mcpcanary {
+
+struct Statement {
+  /// Always set for a 401 or 403; otherwise only if the reply speaks of the token.
+  std::optional<Reason> reason;
+  bool blames_algorithm = false;
+};
+
+Statement classify_reply(int status, std::string_view www_authenticate, std::string_view body);
+
+}  // namespace mcpcanary
