@@ -54,8 +54,9 @@ struct Evidence {
   std::optional<Time> last_healthy;
   /// How many of the nineteen probes before this one had a token refused and then accepted again.
   int earlier_brief_refusals = 0;
-  /// The cause of the open incident that explains this target, and the id of the key that it concerns.
+  /// The cause of the open incident that explains this target.
   std::optional<Cause> open_cause;
+  /// The id of the key of an open incident that the target has joined, or whose token it refuses.
   std::string open_key;
 
   /// The token that a user who signs in now would have.

@@ -103,7 +103,14 @@ Task<> TokenSupply::adopt(SlotPointer slot, oauth::Token token) {
   TokenSeen seen{settings().name, token};
   if (previous) seen.replaced = *previous;
   slot->held.accept(std::make_shared<oauth::Token>(std::move(token)), wall_now());
-  ports_.tokens_changed();
+  // The file keeps a refused token until its probe has been judged, so that a crash meanwhile does not hide the
+  // refusal.
+  const Duration probe_time = binding_.defaults.timeout;
+  if (previous && previous->same_signer(seen.token) && steady_now() < slot->mint.replaced_at + probe_time) {
+    if (!later_save_.is_set()) later_save_.set_in(probe_time, ports_.tokens_changed);
+  } else {
+    ports_.tokens_changed();
+  }
   ports_.observer.observe(std::move(seen));
   summarize_soon();
 }

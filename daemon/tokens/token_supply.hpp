@@ -82,7 +82,7 @@ class TokenSupply : public std::enable_shared_from_this<TokenSupply> {
   virtual bool busy() const { return summary_.is_set(); }
 
  protected:
-  explicit TokenSupply(Ports ports) : ports_(std::move(ports)), summary_(ports_.loop) {}
+  explicit TokenSupply(Ports ports) : ports_(std::move(ports)), summary_(ports_.loop), later_save_(ports_.loop) {}
 
   /// After a reload, or at the start.
   virtual void resume() = 0;
@@ -109,6 +109,7 @@ class TokenSupply : public std::enable_shared_from_this<TokenSupply> {
   void identify(const TokenSlot& slot, oauth::Token& token);
 
   Timer summary_;
+  Timer later_save_;
 };
 
 }  // namespace mcpcanary

@@ -96,7 +96,8 @@ struct Connectivity {
 struct State {
   OpenIncidents incidents;
   KeyHistories keys;
-  bool configured = false;
+  /// Empty until the first topology.
+  std::optional<Time> started_at;
   Cadence defaults;
   SeverityOverrides severity;
   Duration retention{};

@@ -159,10 +159,21 @@ void complete(const State& state, Evidence& evidence) {
     if (!trial->token) continue;
     const TokenFacts& token = *trial->token;
     if (issuer != nullptr) trial->key_status = key_status_of(keys->ledger, *issuer, token, evidence.now);
+    // A server may fetch the JWKS just before a key returns, and so begin to refuse it only after the repair.
+    if (evidence.open_key.empty() && trial->ever(&Answer::refused) &&
+        state.incidents.find(subject_of(Cause::rotation_without_grace, target->issuer, token.key)) != nullptr) {
+      evidence.open_key = token.key;
+    }
     trial->token_accepted_before = has(target->accepted_tokens, token.id);
     trial->key_accepted_before = token.key.empty()
                                      ? trial->key_status == KeyStatus::unknown && target->accepted_any
                                      : keys != nullptr && keys->accepted_by.contains(token.key, evidence.target);
+  }
+  // Which tokens a target accepted is not stored. Had it refused this one before the restart, an incident would be
+  // open.
+  Trial& current = evidence.current;
+  if (!target->last_healthy && open == nullptr && current.token && current.token->obtained_at < state.started_at) {
+    current.token_accepted_before |= current.key_accepted_before;
   }
 }
 

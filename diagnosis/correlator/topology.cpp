@@ -183,7 +183,8 @@ void settle_open_incidents(Turn& turn, bool starting) {
 
 void apply_topology(Turn& turn, Topology topology) {
   State& state = turn.state;
-  const bool starting = !std::exchange(state.configured, true);
+  const bool starting = !state.started_at;
+  if (starting) state.started_at = turn.now.wall;
   state.defaults = topology.defaults;
   state.severity = std::move(topology.severity);
   state.retention = topology.retention;

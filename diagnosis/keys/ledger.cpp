@@ -25,8 +25,13 @@ std::optional<Time> earlier_of(std::optional<Time> one, std::optional<Time> othe
 
 /// Where the two disagree, the result keeps the key for longer.
 void merge_record(KeyRecord& record, const KeyRecord& other) {
-  const bool still_signing = record.signing() || other.signing();
-  record.superseded_at = still_signing ? std::nullopt : std::max(record.superseded_at, other.superseded_at);
+  if (record.last_signing != other.last_signing) {
+    const bool still_signing = record.signing() || other.signing();
+    record.superseded_at = still_signing ? std::nullopt : std::max(record.superseded_at, other.superseded_at);
+  } else if (other.first_published < record.first_published) {
+    // Both saw the same last token, and the older ledger saw what came after it.
+    record.superseded_at = other.superseded_at;
+  }
   if (other.first_published < record.first_published) {
     record.first_published = other.first_published;
     record.present_at_start = other.present_at_start;

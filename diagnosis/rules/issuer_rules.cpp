@@ -68,7 +68,8 @@ class IssuerReview {
     // When one half of an outage recovers, the other gets another try before it is blamed alone.
     const bool half_recovered =
         jwks.failing() != tokens.failing() && std::max(jwks.recovered_at, tokens.recovered_at) > broken.last_failed_at;
-    if (!broken.failing() || !established || half_recovered)
+    const bool jwks_not_tried = evidence_.jwks && !jwks.failing() && jwks.successes == 0;
+    if (!broken.failing() || !established || half_recovered || jwks_not_tried)
       return keep_open(about, broken.failing() || !jwks_steady());
 
     Cause cause = jwks.failing() ? Cause::jwks_unavailable : Cause::token_endpoint_unavailable;
@@ -112,7 +113,8 @@ class IssuerReview {
     }
     if (!ledger_.strands_tokens(record, evidence_.now)) {
       review_.endings[about] = "The key is back in the JWKS";
-      return keep_open(about, record.flaps > 0 || record.polls_present < evidence_.cadence.success_threshold);
+      const bool steady = record.flaps == 0 && record.polls_present >= evidence_.cadence.success_threshold;
+      return keep_open(about, !steady || evidence_.awaiting_probes);
     }
     // A short wait for the probes gives one critical alert, in place of a warning and then an escalation.
     if (evidence_.awaiting_probes && !refused) return keep_open(about, true);

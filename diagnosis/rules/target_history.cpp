@@ -5,6 +5,12 @@
 #include "diagnosis/streak.hpp"
 
 namespace mcpcanary {
+namespace {
+
+/// The gaps between brief refusals are not stored.
+constexpr int gap_assumed_after_restart = 4;
+
+}  // namespace
 
 TargetHistory::Decision TargetHistory::record(const Verdict& verdict, bool scheduled, const Cadence& cadence,
                                               std::optional<Cause> open_cause) {
@@ -15,6 +21,7 @@ TargetHistory::Decision TargetHistory::record(const Verdict& verdict, bool sched
   if (const auto& diagnosis = verdict.own ? verdict.own : verdict.shared) {
     if (std::exchange(last_cause_, diagnosis->cause) != diagnosis->cause) repeats_ = 0;
     successes_ = 0;
+    saw_intermittence_ |= diagnosis->cause == Cause::intermittent_rejection;
     if (scheduled) {
       count(failures_);
       count(repeats_);
@@ -29,10 +36,15 @@ TargetHistory::Decision TargetHistory::record(const Verdict& verdict, bool sched
   forget_failures();
   // Without a usable token, a refusal shows that the server is alive and nothing more.
   if (verdict.state == TargetState::unknown && open_cause && concerns_tokens(*open_cause)) return Decision::wait;
-  count(successes_);
   const bool intermittent = open_cause == Cause::intermittent_rejection;
+  if (intermittent && verdict.brief_refusal) {
+    successes_ = 0;
+    return Decision::wait;
+  }
+  count(successes_);
   // Good probes are part of that fault, so it ends only after a quiet spell much longer than those within it.
-  const int needed = std::max(cadence.success_threshold, intermittent ? 3 * (longest_quiet_spell() + 1) : 0);
+  const int gap = saw_intermittence_ ? longest_quiet_spell() : gap_assumed_after_restart;
+  const int needed = std::max(cadence.success_threshold, intermittent ? 3 * (gap + 1) : 0);
   if (successes_ < needed) return Decision::wait;
   if (intermittent) brief_refusals_.reset();
   return Decision::resolve;

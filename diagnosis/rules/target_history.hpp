@@ -27,6 +27,7 @@ class TargetHistory {
   int repeats_ = 0;
   int successes_ = 0;
   std::optional<Cause> last_cause_;
+  bool saw_intermittence_ = false;
   /// The latest probe is bit 0.
   std::bitset<brief_refusal_window> brief_refusals_;
 };

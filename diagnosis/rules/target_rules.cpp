@@ -91,6 +91,24 @@ bool is_new_published_key(const Trial& trial) {
   return trial.key_status == KeyStatus::published && !trial.key_accepted_before;
 }
 
+const Trial* briefly_refused(const Trials& trials) {
+  for (const Trial* trial : trials.evidence.trials()) {
+    if (trial->inconsistent() && !explained_by_ledger(*trial) &&
+        !(trial->token && trial->token->near_expiry(trials.evidence.now))) {
+      return trial;
+    }
+  }
+  return nullptr;
+}
+
+/// The trial that shows the target to refuse tokens now and then; null if it has not done so often enough.
+const Trial* often_refused(const Trials& trials) {
+  const Trial* brief = briefly_refused(trials);
+  if (trials.evidence.earlier_brief_refusals + (brief != nullptr ? 1 : 0) < brief_refusals_for_incident) return nullptr;
+  // A server that refuses at random will sometimes refuse every try of one round.
+  return brief == nullptr && trials.any_accepted() ? trials.refused(any_trial) : brief;
+}
+
 // ---- Faults of the issuer or the credential
 
 Match jwks_unavailable(const Trials& trials) {
@@ -100,7 +118,9 @@ Match jwks_unavailable(const Trials& trials) {
   if (const auto* refused = trials.refused(any_trial)) return blame(Cause::jwks_unavailable, refused);
   if (trials.leading.token && trials.leading.last().server_error())
     return Diagnosis{Cause::jwks_unavailable, trials.leading};
-  return std::nullopt;
+  // A server's replicas lose their cached keys one after another.
+  const bool began_before = trials.evidence.open_cause == Cause::intermittent_rejection;
+  return began_before ? Match() : blame(Cause::jwks_unavailable, often_refused(trials));
 }
 
 Match jwks_inconsistent(const Trials& trials) {
@@ -143,23 +163,8 @@ Match probe_token_expired(const Trials& trials) {
 
 // ---- Faults of the target
 
-const Trial* briefly_refused(const Trials& trials) {
-  for (const Trial* trial : trials.evidence.trials()) {
-    if (trial->inconsistent() && !explained_by_ledger(*trial) &&
-        !(trial->token && trial->token->near_expiry(trials.evidence.now))) {
-      return trial;
-    }
-  }
-  return nullptr;
-}
-
 Match intermittent_rejection(const Trials& trials) {
-  const Trial* brief = briefly_refused(trials);
-  if (trials.evidence.earlier_brief_refusals + (brief != nullptr ? 1 : 0) < brief_refusals_for_incident)
-    return std::nullopt;
-  // A server that refuses at random will sometimes refuse every try of one round.
-  if (brief == nullptr && trials.any_accepted()) brief = trials.refused(any_trial);
-  return blame(Cause::intermittent_rejection, brief);
+  return blame(Cause::intermittent_rejection, often_refused(trials));
 }
 
 Match clock_skew(const Trials& trials) {

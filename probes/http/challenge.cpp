@@ -44,7 +44,7 @@ std::string take_value(std::string_view& rest) {
     value += rest.front();
     rest.remove_prefix(1);
   }
-  // A lone quote at the end is a stray, and no part of the value.
+  // A lone quote at the end is a mistake, and no part of the value.
   if (value.ends_with('"') && value.find('"') == value.size() - 1) value.pop_back();
   return value;
 }

@@ -14,7 +14,7 @@ struct WordingRule {
   Phrases unless = {};
 };
 
-// The most telling first. The last says only that something is wrong with the token.
+// The most specific first. The last says only that something is wrong with the token.
 const std::vector<WordingRule>& wording_rules() {
   // NOLINTBEGIN(bugprone-suspicious-missing-comma): long patterns take two lines.
   static const std::vector<WordingRule> rules = {
@@ -94,7 +94,7 @@ const std::vector<WordingRule>& wording_rules() {
   return rules;
 }
 
-/// An index into the rules; the lower, the more telling.
+/// An index into the rules; the lower, the more specific.
 using Rank = std::size_t;
 Rank generic_rank() { return wording_rules().size() - 1; }
 Rank no_rank() { return wording_rules().size(); }
