@@ -1,7 +1,7 @@
 // `./dev bench [PART...]`. docs/performance.md has the method and the figures.
 import { cpus } from 'node:os';
 import { join } from 'node:path';
-import { binary, folder, output } from '../support/processes.js';
+import { binary, folder, output, run } from '../support/processes.js';
 import { cost } from './cost.js';
 import { detection, hanging, scale, tokens } from './fleet.js';
 import { report, staged } from './stage.js';
@@ -17,7 +17,13 @@ const history = () =>
     }
   });
 
-const parts = { cost, detection, scale, tokens, hanging, history };
+async function simulation() {
+  const { code, stdout, stderr } = await run(join(binary, '../simulate'), [join(import.meta.dirname, 'one-day.txt')]);
+  if (code !== 0) throw new Error(stdout + stderr);
+  report('A simulated day of ten targets', /took (.*)\./.exec(stderr)[1], '10 s');
+}
+
+const parts = { cost, detection, scale, tokens, hanging, history, simulation };
 const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(parts);
 if (!chosen.every((name) => name in parts)) throw new Error(`the parts are: ${Object.keys(parts).join(', ')}`);
 console.log(`${cpus().length} cores of ${cpus()[0].model}`);

@@ -5,13 +5,15 @@
 #include "base/json.hpp"
 #include "base/text.hpp"
 #include "config/load.hpp"
-#include "probes/diagnosis/ledger.hpp"
-#include "probes/diagnosis/reason.hpp"
+#include "diagnosis/keys/ledger.hpp"
 #include "probes/http/challenge.hpp"
 #include "probes/http/message.hpp"
 #include "probes/jose/jwt.hpp"
 #include "probes/mcp/sse.hpp"
 #include "probes/oauth/claims.hpp"
+#include "probes/oauth/token.hpp"
+#include "probes/refusal/reason.hpp"
+#include "tests/sim/scenario.hpp"
 
 namespace mcpcanary {
 namespace {
@@ -37,10 +39,11 @@ void jose_parts(const std::string& input) {
   const std::size_t line_end = std::min(input.find('\n'), input.size());
   oauth::Token token =
       oauth::minted_token(Secret(input.substr(0, line_end)), {Time(20'000 * one_day), 1h, std::nullopt, 1h});
-  token.fading(token.issued_at);
+  token.near_expiry(token.issued_at);
   Ledger ledger;
-  if (const auto keys = jose::parse_key_set(input.substr(line_end))) ledger.observe({*keys}, Time());
-  if (ledger.attribute(token, asymmetric_algorithms)) ledger.record_signing(token);
+  if (const auto keys = jose::parse_key_set(input.substr(line_end))) ledger.observe({keys->facts()}, Time());
+  token.key = oauth::find_signer(token, ledger, asymmetric_algorithms);
+  ledger.record_signing(token);
   for (const KeyRecord& record : ledger.records())
     require(jose::PublicKey::from_jwk(Json::parse(record.key.jwk)).has_value());
   if (const auto jwt = jose::Jwt::parse(token.value))
@@ -61,6 +64,10 @@ void duration(const std::string& input) {
   if (const auto parsed = parse_time(input)) rfc3339(*parsed);
 }
 
+void scenario(const std::string& input) {
+  for (const sim::Line& line : sim::parse_scenario(input).value_or(sim::Scenario())) require(!line.words.empty());
+}
+
 void config(const std::string& input) {
   const LoadOptions options{[](const std::string& name) { return std::optional(name); }, false};
   const auto settings = parse_settings(input, "/nonexistent/mcpcanary.yaml", options);
@@ -74,9 +81,9 @@ void config(const std::string& input) {
 extern "C" int LLVMFuzzerTestOneInput(const char* data, std::size_t size) {
   using namespace mcpcanary;
   static const auto parse =
-      std::map<std::string, void (*)(const std::string&)>{{"sse", sse},           {"challenge", challenge},
-                                                          {"jose", jose_parts},   {"refusal", refusal},
-                                                          {"duration", duration}, {"config", config}}
+      std::map<std::string, void (*)(const std::string&)>{
+          {"sse", sse},           {"challenge", challenge}, {"jose", jose_parts},  {"refusal", refusal},
+          {"duration", duration}, {"config", config},       {"scenario", scenario}}
           .at(process_environment("FUZZ_PARSER").value_or(""));
   parse(std::string(data, size));
   return 0;

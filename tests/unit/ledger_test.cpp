@@ -1,5 +1,6 @@
 // The ledger and the gates alone. Whole rotations, with the real polling and minting, are in tests/sim.
 
+#include "config/settings.hpp"
 #include "daemon/guard/key_report.hpp"
 #include "tests/unit/helpers.hpp"
 

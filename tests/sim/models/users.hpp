@@ -1,0 +1,37 @@
+#pragma once
+
+#include "tests/sim/models/server.hpp"
+
+namespace mcpcanary::sim {
+
+/// Something that went wrong for a user, or right for an intruder.
+struct Harm {
+  Time when;
+  std::string server;
+  Cause why;
+  /// If so, a probe may land on a replica that is still well.
+  bool has_replicas = false;
+};
+
+/// The people who use one server, and an intruder. What happens to them is the truth that the monitor is judged by.
+/// Each user signs in, keeps the token for nine tenths of its life whatever the server says, and calls once a minute.
+class Users {
+ public:
+  Users(Server& server, std::uint64_t seed, std::function<void(const Harm&)> record);
+  Users(const Users&) = delete;
+  Users& operator=(const Users&) = delete;
+
+ private:
+  void take_turn();
+  void call_as(std::optional<Claims>& token);
+  void intrude();
+  void suffer(Cause why) const { record_({wall_now(), server_.name(), why, server_.has_replicas()}); }
+
+  Server& server_;
+  std::mt19937_64 random_;
+  std::function<void(const Harm&)> record_;
+  std::vector<std::optional<Claims>> tokens_;
+  std::size_t turns_ = 0;
+};
+
+}  // namespace mcpcanary::sim
