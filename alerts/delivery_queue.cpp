@@ -11,6 +11,10 @@ constexpr std::size_t longest_queue = 50'000;
 constexpr Duration longest_wait = 7 * one_day;
 constexpr Duration delivery_timeout = 15s;
 
+std::string secret_stamps(const ReceiverSettings& receiver) {
+  return file_stamp(receiver.url.file) + file_stamp(receiver.secret.file) + file_stamp(receiver.token.file);
+}
+
 }  // namespace
 
 Task<Result<void, DeliveryFailure>> deliver(http::Client& http, ReceiverSettings receiver,
@@ -36,10 +40,11 @@ Task<Result<void, DeliveryFailure>> deliver(http::Client& http, ReceiverSettings
 }
 
 void DeliveryQueue::configure(const ReceiverSettings& settings, std::string external_url) {
-  settings_ = settings;
   external_url_ = std::move(external_url);
-  // The new settings may be the repair, so the next try need not wait for the backoff.
-  if (failures_ > 0) pause_.cancel();
+  const bool edited = std::exchange(settings_, settings) != settings;
+  // The new settings, or a new secret in its file, may be the repair, so the next try need not wait for the backoff.
+  if (failures_ == 0 || (!edited && secret_stamps(settings_) == stamps_at_failure_)) return;
+  pause_.cancel();
   woken_.notify();
 }
 
@@ -95,6 +100,7 @@ Task<> DeliveryQueue::send(std::vector<std::size_t> positions) {
 
   if (!outcome && !outcome.error().permanent && now - batch.front().created_at < longest_wait) {
     ++counts_.retried;
+    stamps_at_failure_ = secret_stamps(settings_);
     if (++failures_ == 1) {
       spdlog::warn("receiver {}: {}; will retry", settings_.name, counts_.last_error);
       const std::string message =

@@ -61,6 +61,8 @@ class DeliveryQueue : public std::enable_shared_from_this<DeliveryQueue> {
   SendPolicy policy_;
   ReceiverStatus counts_;
   int failures_ = 0;
+  /// Of its secret files, when a delivery last failed.
+  std::string stamps_at_failure_;
   bool running_ = false;
   bool retired_ = false;
   Signal woken_;

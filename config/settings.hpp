@@ -125,6 +125,8 @@ struct ReceiverSettings {
   Transport transport;
   Severity min_severity = Severity::info;
   Labels labels;
+
+  bool operator==(const ReceiverSettings&) const = default;
 };
 
 /// Which incidents a silence or a maintenance window covers. Empty parts cover everything.

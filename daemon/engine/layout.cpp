@@ -42,20 +42,24 @@ std::string source_of(const SecretSource& token) {
 }
 
 void lay_out_credentials(const Settings& settings, Layout& layout) {
-  std::map<std::string, std::set<std::string>> origins;
+  std::map<std::pair<std::string, std::string>, std::set<std::string>> origins;
   for (const auto& target : settings.targets) {
     if (target->credential.empty()) continue;
-    const std::string resource = settings.credentials.at(target->credential)->resource_for(target->url);
+    const CredentialSettings& credential = *settings.credentials.at(target->credential);
+    const std::string resource = credential.resource_for(target->url);
     layout.credentials[target->credential].resources.try_emplace(resource);
-    if (resource.empty()) origins[target->credential].insert(target->url.origin);
+    if (resource.empty() || credential.resource != "auto")
+      origins[{target->credential, resource}].insert(target->url.origin);
+  }
+  for (auto& [slot, sharing] : origins) {
+    layout.credentials.at(slot.first).resources[slot.second] =
+        std::make_shared<std::set<std::string>>(std::move(sharing));
   }
   for (auto& [name, credential] : layout.credentials) {
     credential.settings = settings.credentials.at(name);
     credential.kind = oauth::make_credential(*credential.settings, settings.database)->kind();
     credential.identity = identity_of(*credential.settings);
     credential.source = source_of(credential.settings->token);
-    if (origins.contains(name))
-      credential.resources[""] = std::make_shared<std::set<std::string>>(std::move(origins[name]));
   }
 }
 

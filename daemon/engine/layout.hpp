@@ -24,7 +24,7 @@ struct CredentialLayout {
   std::string source;
   /// Empty for a static token that names none.
   std::string issuer;
-  /// The resources that its targets need. Under the empty one are the origins of the targets that share its token.
+  /// The resources that its targets need, each with the origins of those targets. Null where it is a target's own URL.
   std::map<std::string, oauth::Origins> resources;
 
   /// Changes when the tokens that it holds must not be used for it any more.

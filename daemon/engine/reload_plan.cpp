@@ -18,7 +18,9 @@ std::map<std::string, ReloadStep> steps_between(const Map& before, const Map& af
 bool same_resources(const CredentialLayout& one, const CredentialLayout& other) {
   return std::equal(one.resources.begin(), one.resources.end(), other.resources.begin(), other.resources.end(),
                     [](const auto& left, const auto& right) {
-                      return left.first == right.first && (!left.second || *left.second == *right.second);
+                      const bool both = left.second && right.second;
+                      return left.first == right.first &&
+                             (both ? *left.second == *right.second : left.second == right.second);
                     });
 }
 

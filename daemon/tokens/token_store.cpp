@@ -1,9 +1,15 @@
 #include "daemon/tokens/token_store.hpp"
 
+#include "base/text.hpp"
+
 namespace mcpcanary {
 namespace {
 
 constexpr Duration unused_slot_life = 1h;
+
+std::string servers_of(const std::string& resource, const oauth::Origins& origins) {
+  return origins ? resource + " " + join(*origins, " ") : resource;
+}
 
 /// Copies, since a probe that is in flight may still be using the originals.
 void inherit_witnesses(TokenSlot& slot, const TokenSlot& earlier, bool outdated) {
@@ -35,15 +41,17 @@ TokenStore::TokenStore(Loop& loop, const oauth::SavedTokens& saved) : loop_(loop
 
 SlotPointer TokenStore::claim(const SlotOwner& owner) {
   const std::string id = owner.identity + " " + owner.resource;
-  const auto unused = unused_.extract({owner.credential, owner.resource});
+  const auto edited = unused_by_credential_.extract({owner.credential, owner.resource});
   SlotPointer& slot = slots_[id];
   // A token file from before sources were stored names none.
   if (!slot || (!slot->source.empty() && slot->source != owner.source)) {
     const SlotPointer other_source = std::exchange(slot, std::make_shared<TokenSlot>(loop_));
     if (other_source) {
       inherit_witnesses(*slot, *other_source, false);
-    } else if (unused) {
-      inherit_witnesses(*slot, *slots_.extract(unused.mapped()).mapped(), true);
+    } else if (edited) {
+      inherit_witnesses(*slot, *slots_.extract(edited.mapped()).mapped(), true);
+    } else if (const auto renamed = unused_for(servers_of(owner.resource, owner.origins))) {
+      inherit_witnesses(*slot, *renamed, true);
     }
   }
   slot->id = id;
@@ -51,14 +59,23 @@ SlotPointer TokenStore::claim(const SlotOwner& owner) {
   slot->source = owner.source;
   slot->resource = owner.resource;
   slot->origins = owner.origins;
-  slot->unused_since.reset();
+  if (std::exchange(slot->unused_since, std::nullopt))
+    unused_by_servers_.erase(servers_of(owner.resource, owner.origins));
   return slot;
 }
 
 void TokenStore::release(TokenSlot& slot) {
   slot.unused_since = steady_now();
   slot.renewal.cancel();
-  if (!slot.credential.empty()) unused_[{slot.credential, slot.resource}] = slot.id;
+  if (slot.credential.empty()) return;
+  unused_by_credential_[{slot.credential, slot.resource}] = slot.id;
+  unused_by_servers_[servers_of(slot.resource, slot.origins)] = slot.id;
+}
+
+SlotPointer TokenStore::unused_for(const std::string& servers) {
+  const auto id = unused_by_servers_.extract(servers);
+  const auto slot = id ? slots_.find(id.mapped()) : slots_.end();
+  return slot != slots_.end() && slot->second->unused_since ? slot->second : nullptr;
 }
 
 bool TokenStore::drop_long_unused() {
@@ -66,7 +83,9 @@ bool TokenStore::drop_long_unused() {
     return entry.second->unused_since && now - *entry.second->unused_since >= unused_slot_life;
   };
   if (std::erase_if(slots_, long_unused) == 0) return false;
-  std::erase_if(unused_, [&](const auto& entry) { return !slots_.contains(entry.second); });
+  const auto dropped = [&](const auto& entry) { return !slots_.contains(entry.second); };
+  std::erase_if(unused_by_credential_, dropped);
+  std::erase_if(unused_by_servers_, dropped);
   return true;
 }
 

@@ -16,7 +16,7 @@ struct SlotOwner {
   /// A fingerprint of where it reads its static or refresh token from.
   std::string source;
   std::string resource;
-  /// Those of the targets that share the slot, if it has no resource.
+  /// Those of the targets that share the slot. Null if the resource is a target's own URL.
   oauth::Origins origins;
 };
 
@@ -53,7 +53,8 @@ class TokenStore {
  public:
   TokenStore(Loop& loop, const oauth::SavedTokens& saved);
 
-  /// If the credential was edited, its earlier tokens stay as witnesses, for the servers that they were meant for.
+  /// If the credential was edited or renamed, its earlier tokens stay as witnesses, for the servers that they were
+  /// meant for.
   SlotPointer claim(const SlotOwner& owner);
   /// The tokens are kept for an hour, in case their target comes back.
   void release(TokenSlot& slot);
@@ -66,10 +67,13 @@ class TokenStore {
   std::size_t size() const { return slots_.size(); }
 
  private:
+  SlotPointer unused_for(const std::string& servers);
+
   Loop& loop_;
   std::map<std::string, SlotPointer> slots_;
-  /// The ids of the unused slots, by credential and resource.
-  std::map<std::pair<std::string, std::string>, std::string> unused_;
+  /// The ids of the unused slots, to find after an edit of a credential and after a change of its name.
+  std::map<std::pair<std::string, std::string>, std::string> unused_by_credential_;
+  std::map<std::string, std::string> unused_by_servers_;
 };
 
 }  // namespace mcpcanary

@@ -101,7 +101,7 @@ void apply_verdict(Turn& turn, TargetRecord& target, const Verdict& verdict, con
   const Subject own = target_subject(evidence.target);
   const Answer& answer = evidence.current.first();
   if (verdict.state == TargetState::up) target.last_healthy = evidence.now;
-  if (answer.failure != Cause::probe_not_sent) note_reachability(turn, own, answer.unreachable, answer.detail);
+  note_reachability(turn, own, answer.unreachable, answer.detail);
   const Decision decision = target.history.record(verdict, scheduled, target.policy->cadence, evidence.open_cause);
   if (answer.unreachable && connectivity_lost(turn.state)) {
     if (decision != Decision::report) return;

@@ -53,7 +53,9 @@ struct Error {
   bool over_limit = false;
 
   /// Whether nothing at all came back from the network.
-  bool unreachable() const { return fault == Fault::dns || fault == Fault::connect || fault == Fault::timeout; }
+  bool unreachable() const {
+    return fault == Fault::dns || fault == Fault::connect || fault == Fault::timeout || fault == Fault::not_sent;
+  }
 };
 
 struct ConnectTimings {

@@ -17,7 +17,7 @@ using Origins = std::shared_ptr<const std::set<std::string>>;
 struct Token : TokenFacts {
   Secret value;
   bool was_active = false;
-  /// Set for a token from before an edit of its credential, unless it names a resource: no other origin may see it.
+  /// For a shared token from before an edit of its credential: the only origins that may see it.
   Origins only_for;
 
   /// For after this machine's clock has stepped back.

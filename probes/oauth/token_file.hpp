@@ -16,7 +16,7 @@ struct SavedSlot {
   std::string resource;
   /// A fingerprint of where the credential reads its static or refresh token from.
   std::string source;
-  /// Those of the targets that share the slot, if it has no resource.
+  /// Those of the targets that share the slot. Null if the resource is a target's own URL.
   Origins origins;
   std::vector<Token> tokens;
 };

@@ -110,6 +110,12 @@ suite('what outlives a reload', () => {
       daemon.configure(withCredential(config, { scopes: ['mcp:write'] }));
       await daemon.restart();
     },
+    'a new name for its credential': ({ daemon, config }) =>
+      daemon.reload({
+        ...config,
+        credentials: { renamed: config.credentials.main },
+        targets: [{ ...config.targets[0], credential: 'renamed' }],
+      }),
     async "the target's brief absence"({ daemon, config }) {
       await daemon.reload({ ...config, targets: undefined, target_files: ['none-*.json'] });
       await daemon.reload(config);
@@ -177,7 +183,9 @@ suite('one JWKS, one ledger', () => {
   }
 
   test('a credential with jwks_url gains issuer', async (t) => {
-    const world = await startWorld(t, { prepare: ({ issuer, config }) => (config.credentials.main = byAddress(issuer)) });
+    const world = await startWorld(t, {
+      prepare: ({ issuer, config }) => (config.credentials.main = byAddress(issuer)),
+    });
     await switchKey(world);
     await world.daemon.reload(withCredential(world.config, { issuer: world.issuer.url }));
     assert.deepEqual((await assertOneLedger(world)).targets, ['search']);
@@ -198,7 +206,9 @@ suite('one JWKS, one ledger', () => {
   });
 
   test('a ledger that is no longer watched does not hold up the gate of a key that is', async (t) => {
-    const world = await startWorld(t, { prepare: ({ issuer, config }) => (config.credentials.main = byAddress(issuer)) });
+    const world = await startWorld(t, {
+      prepare: ({ issuer, config }) => (config.credentials.main = byAddress(issuer)),
+    });
     const { daemon, issuer, config } = world;
     const mirror = await listen(t, (_request, response) => reply(response, 200, { keys: [issuer.jwk('old')] }));
     await daemon.reload(withCredential(config, { jwks_url: mirror.url }));

@@ -199,7 +199,7 @@ void unreadable_header(Script& script) {
   script.target += " expect_auth=true headers.X-Team_file=team";
   expect(script, "probe_not_sent", two_probes);
   script.at(script.fault_at, "monitor file team");
-  repair(script, {"monitor file team search"}, two_probes);
+  repair(script, {"monitor file team search", "monitor reload"}, two_probes);
 }
 
 void cut_off(Script& script) {

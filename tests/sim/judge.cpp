@@ -162,18 +162,11 @@ class Judge {
 std::vector<Violation> judge(const Record& record) { return Judge(record).run(); }
 
 std::vector<Violation> compare_with_reloaded(const Record& record, const Record& reloaded) {
-  const auto& alerts = record.alerts.at("pager");
-  const auto& others = reloaded.alerts.at("pager");
-  // A reload retries a dead receiver at once, and those writes can move a commit by some milliseconds.
-  const auto same = [](const Alert& one, const Alert& other) {
-    return std::tie(one.incident, one.event, one.cause, one.severity) ==
-               std::tie(other.incident, other.event, other.cause, other.severity) &&
-           std::chrono::abs(one.received_at - other.received_at) < 1s;
-  };
-  std::vector<Violation> violations = reloaded.violations;
-  if (!std::equal(alerts.begin(), alerts.end(), others.begin(), others.end(), same)) {
+  std::vector<Violation> violations;
+  if (reloaded.trace != record.trace) {
     violations.push_back(
-        {"reload", "reloads that change nothing changed the alerts or their times: " + outline(others)});
+        {"reload", "reloads that change nothing changed a request, an alert or its time; the pager heard: " +
+                       outline(reloaded.alerts.at("pager"))});
   }
   return violations;
 }

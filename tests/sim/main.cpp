@@ -9,6 +9,7 @@
 #include "base/text.hpp"
 #include "tests/sim/generator.hpp"
 #include "tests/sim/judge.hpp"
+#include "tests/sim/story.hpp"
 #include "tests/sim/world.hpp"
 
 namespace mcpcanary::sim {

@@ -1,27 +1,12 @@
 #include "tests/sim/world.hpp"
 
-#include <spdlog/details/null_mutex.h>
-#include <spdlog/sinks/base_sink.h>
-#include <spdlog/spdlog.h>
-
 #include <list>
 
 #include "base/text.hpp"
-#include "tests/sim/operator.hpp"
+#include "tests/sim/story.hpp"
 
 namespace mcpcanary::sim {
 namespace {
-
-constexpr Time story_start = std::chrono::sys_days(std::chrono::year(2026) / 1 / 1);
-
-thread_local std::function<void(std::string_view)> on_log_line;
-
-class StorySink : public spdlog::sinks::base_sink<spdlog::details::null_mutex> {
-  void sink_it_(const spdlog::details::log_msg& message) override {
-    on_log_line({message.payload.data(), message.payload.size()});
-  }
-  void flush_() override {}
-};
 
 Line without_first_words(Line line, std::size_t count) {
   line.words.erase(line.words.begin(),
@@ -29,23 +14,12 @@ Line without_first_words(Line line, std::size_t count) {
   return line;
 }
 
-int most_in_a_day(const std::vector<Time>& times) {
-  std::ptrdiff_t most = 0;
-  for (auto first = times.begin(); first != times.end(); ++first) {
-    most = std::max(most, std::lower_bound(first, times.end(), *first + 23h) - first);
-  }
-  return static_cast<int>(most);
-}
-
 class World {
  public:
   World(std::uint64_t seed, bool idle_reloads)
       : clock_(story_start, seed), seed_(seed), network_(seed << 8U), monitor_(network_), operator_(monitor_, peers_) {
     network_.on_request = std::bind_front(&World::see_request, this);
-    network_.on_reply = [this](const http::Request& request, const http::Response& response) {
-      add_to_trace(fmt::format("{} {} {}", steady_now().time_since_epoch().count(), request.url.text, response.status));
-    };
-    on_log_line = [this](std::string_view line) { see_log_line(line); };
+    network_.on_reply = std::bind_front(&Story::see_reply, &story_);
     if (idle_reloads) idle_reloads_.emplace(seed);
     add_receiver("pager");
   }
@@ -104,13 +78,13 @@ class World {
     options("trusts", issuer);
     Server& server = peers_.servers.try_emplace(name, name, peers_.issuer(issuer)).first->second;
     add_host(server);
-    users_.emplace_back(server, seed_ * 100 + users_.size(), [this](const Harm& harm) { see_harm(harm); });
+    users_.emplace_back(server, seed_ * 100 + users_.size(), [this](const Harm& harm) { story_.see_harm(harm); });
   }
 
   void add_receiver(const std::string& name) {
     Receiver& receiver = receivers_.emplace_back(name, [this, name](const Alert& alert) {
-      tell(fmt::format("{} hears that incident {} {} ({}, {}): {}", name, alert.incident, name_of(alert.event),
-                       name_of(alert.cause), name_of(alert.severity), alert.words));
+      story_.tell(fmt::format("{} hears that incident {} {} ({}, {}): {}", name, alert.incident, name_of(alert.event),
+                              name_of(alert.cause), name_of(alert.severity), alert.words));
     });
     add_host(receiver);
     operator_.add_receiver(receiver);
@@ -135,7 +109,7 @@ class World {
   void perform(const Line& line) {
     std::string text = join(line.words, " ");
     for (const auto& [name, value] : line.options) text += fmt::format(" {}={}", name, value);
-    if (line.word(0) != "when") tell("> " + text);
+    if (line.word(0) != "when") story_.tell("> " + text);
     explaining_errors(line, [&] { dispatch(line); });
   }
 
@@ -198,7 +172,7 @@ class World {
     downtime += crash ? 0s : 3s;
     record_.downtimes.emplace_back(wall_now(), wall_now() + downtime);
     clock_.schedule(steady_now() + downtime, [this] {
-      tell("the monitor starts");
+      story_.tell("the monitor starts");
       monitor_.start();
     });
   }
@@ -240,7 +214,7 @@ class World {
   /// "check WHAT NAME VALUE"
   void check(const Line& line) {
     const std::string found = look_up(line.word(1), line.word(2));
-    if (found != line.word(3)) violate("scenario", fmt::format("\"{}\" found {}", line.text, found));
+    if (found != line.word(3)) story_.violate("scenario", fmt::format("\"{}\" found {}", line.text, found));
   }
 
   std::string look_up(const std::string& what, const std::string& name) {
@@ -262,10 +236,10 @@ class World {
     return "no such thing";
   }
 
-  // ---- Watching
+  // ---- Reacting to requests
 
   void see_request(const Host& host, const http::Request& request) {
-    check_secrets(host, request);
+    story_.see_request(host, request);
     std::erase_if(triggers_, [&](const Trigger& trigger) {
       const bool fires =
           trigger.host == host.name() && (!trigger.only_refresh || contains(request.body, "refresh_token="));
@@ -284,60 +258,11 @@ class World {
     });
   }
 
-  void check_secrets(const Host& host, const http::Request& request) {
-    for (const auto& [header, secret] : request.secret_headers) {
-      const std::string value(secret.reveal().substr(secret.reveal().find(' ') + 1));
-      std::string client;
-      if (secret.reveal().starts_with("Basic ")) client = split(decode_base64(value).value(), ":").front();
-      for (const auto& [name, issuer] : peers_.issuers) {
-        if (const Claims* token = issuer.decode(value)) client = token->client;
-      }
-      if (!client.empty() && !operator_.may_see(host, client)) {
-        violate("secrets", fmt::format("{} was sent a secret or token of the client {}", host.name(), client));
-      }
-    }
-  }
-
-  void see_log_line(std::string_view line) {
-    if (line.starts_with("internal error") || line.starts_with("database:")) violate("log", std::string(line));
-    if (contains(line, "eyJ") || contains(line, "secret-of-")) violate("secrets", "the log has " + std::string(line));
-    if (line.starts_with("issuer ")) tell("the monitor logs: " + std::string(line));
-  }
-
-  void see_harm(const Harm& harm) {
-    Time& last = last_harm_[harm.server + name_of(harm.why)];
-    if (harm.when - std::exchange(last, harm.when) > 10min) {
-      tell(fmt::format("users of {} begin to suffer from {}", harm.server, name_of(harm.why)));
-    }
-    record_.harms.push_back(harm);
-  }
-
-  void violate(std::string check, std::string detail) {
-    tell("VIOLATION: " + detail);
-    record_.violations.push_back({std::move(check), std::move(detail)});
-  }
-
-  void tell(const std::string& event) {
-    const auto passed = wall_now() - story_start;
-    const std::string time = fmt::format("{:>4}m{:06.3f}s", passed / 1min, in_seconds(passed % 1min));
-    record_.story.push_back(time + "  " + replace_all(event, monitor_.folder().string(), "FOLDER"));
-    add_to_trace(record_.story.back());
-  }
-
-  void add_to_trace(const std::string& event) {
-    record_.trace = record_.trace * 1'000'003 + std::hash<std::string>()(event);
-  }
-
   Record finish() {
     monitor_.crash();
     for (const Receiver& receiver : receivers_) record_.alerts[receiver.name()] = receiver.alerts();
     record_.stored_incidents = storage::list_incidents(monitor_.database(), {.limit = -1});
-    for (const auto& [name, issuer] : peers_.issuers) {
-      record_.refresh_tokens_replayed += issuer.refresh_tokens_replayed;
-      for (const auto& [client, times] : issuer.mints) {
-        record_.mints.push_back({client, most_in_a_day(times), operator_.mint_limits().at(client)});
-      }
-    }
+    story_.finish();
     return std::move(record_);
   }
 
@@ -357,20 +282,16 @@ class World {
   std::list<Users> users_;
   std::map<std::string, Host*> hosts_;
   std::vector<Trigger> triggers_;
-  std::map<std::string, Time> last_harm_;
   std::optional<std::mt19937_64> idle_reloads_;
   Monitor monitor_;
   Operator operator_;
+  Story story_{record_, peers_, operator_, monitor_.folder()};
 };
 
 }  // namespace
 
 Record play(const Scenario& scenario, std::uint64_t seed, bool idle_reloads) {
   return World(seed, idle_reloads).play(scenario);
-}
-
-void capture_log() {
-  spdlog::set_default_logger(std::make_shared<spdlog::logger>("story", std::make_shared<StorySink>()));
 }
 
 }  // namespace mcpcanary::sim

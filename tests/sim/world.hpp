@@ -9,7 +9,4 @@ namespace mcpcanary::sim {
 /// Throws BadLine.
 Record play(const Scenario& scenario, std::uint64_t seed, bool idle_reloads);
 
-/// Sends the monitor's log to the story of whichever world each thread is playing.
-void capture_log();
-
 }  // namespace mcpcanary::sim
