@@ -44,9 +44,10 @@ class Judge {
     check_users();
     check_delivery();
     if (record_.refresh_tokens_replayed > 0) add("refresh", "a refresh token was sent twice");
-    for (const MintCount& mints : record_.mints) {
-      if (mints.most_in_a_day <= mints.limit) continue;
-      add("budget", "{} got {} tokens in a day, and may have {}", mints.client, mints.most_in_a_day, mints.limit);
+    for (const Mint& mint : record_.mints) {
+      if (mint.in_a_day <= mint.limit) continue;
+      add("budget", "{} got {} tokens in a day, and may have {}", mint.client, mint.in_a_day, mint.limit);
+      break;
     }
     return violations_;
   }

@@ -131,8 +131,8 @@ void Operator::write_config() {
     allowed_.emplace(credential.issuer, credential.client);
     const int tokens = credential.keys.contains("resource") ? 1 : targets_of[name];
     const auto renewals_a_day = static_cast<int>(one_day / (peers_.issuer(credential.issuer).lifetime() / 2));
-    int& limit = mint_limits_[credential.client];
-    limit = std::max(limit, credential.keys.value("max_mints_per_day", 2 * tokens * renewals_a_day + 50));
+    mint_limits_[credential.client][wall_now()] =
+        credential.keys.value("max_mints_per_day", 2 * tokens * renewals_a_day + 50);
   }
 }
 

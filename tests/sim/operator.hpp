@@ -40,8 +40,10 @@ class Operator {
 
   /// Whether any configuration so far has told the monitor to show this client's secrets or tokens to this host.
   bool may_see(const Host& host, const std::string& client) const { return allowed_.contains({host.name(), client}); }
-  /// By client: the most mints a day that any configuration so far has allowed, by the documented formula.
-  const std::map<std::string, int>& mint_limits() const { return mint_limits_; }
+  /// The mints a day that the configuration allowed a client at some time, by the documented formula.
+  int mint_limit(const std::string& client, Time when) const {
+    return std::prev(mint_limits_.at(client).upper_bound(when))->second;
+  }
 
  private:
   struct Credential {
@@ -68,7 +70,7 @@ class Operator {
   std::map<std::string, Credential> credentials_;
   std::map<std::string, Target> targets_;
   std::set<std::pair<std::string, std::string>> allowed_;
-  std::map<std::string, int> mint_limits_;
+  std::map<std::string, std::map<Time, int>> mint_limits_;
   bool removed_a_file_ = false;
 };
 

@@ -26,10 +26,12 @@ struct Violation {
   std::string detail;
 };
 
-struct MintCount {
+/// One token that an issuer gave the monitor.
+struct Mint {
   std::string client;
-  /// The most in any 23 hours, since the budget counts whole hours.
-  int most_in_a_day = 0;
+  /// With this one, in the last 23 hours: the budget counts whole hours.
+  int in_a_day = 0;
+  /// As the configuration had it then.
   int limit = 0;
 };
 
@@ -45,7 +47,7 @@ struct Record {
   std::vector<Incident> stored_incidents;
   /// When the monitor went down, and when it started again.
   std::vector<std::pair<Time, Time>> downtimes;
-  std::vector<MintCount> mints;
+  std::vector<Mint> mints;
   int refresh_tokens_replayed = 0;
   /// Those that showed as they happened.
   std::vector<Violation> violations;

@@ -18,14 +18,6 @@ class StorySink : public spdlog::sinks::base_sink<spdlog::details::null_mutex> {
   void flush_() override {}
 };
 
-int most_in_a_day(const std::vector<Time>& times) {
-  std::ptrdiff_t most = 0;
-  for (auto first = times.begin(); first != times.end(); ++first) {
-    most = std::max(most, std::lower_bound(first, times.end(), *first + 23h) - first);
-  }
-  return static_cast<int>(most);
-}
-
 }  // namespace
 
 void capture_log() {
@@ -89,7 +81,10 @@ void Story::finish() {
   for (const auto& [name, issuer] : peers_.issuers) {
     record_.refresh_tokens_replayed += issuer.refresh_tokens_replayed;
     for (const auto& [client, times] : issuer.mints) {
-      record_.mints.push_back({client, most_in_a_day(times), operator_.mint_limits().at(client)});
+      for (auto mint = times.begin(); mint != times.end(); ++mint) {
+        const auto in_a_day = mint - std::upper_bound(times.begin(), mint, *mint - 23h) + 1;
+        record_.mints.push_back({client, static_cast<int>(in_a_day), operator_.mint_limit(client, *mint)});
+      }
     }
   }
 }
