@@ -84,7 +84,7 @@ void Ledger::add_new_keys(const std::vector<KeyList>& fetches, Time now, Timelin
   }
 }
 
-void Ledger::observe_key(KeyRecord& record, const std::vector<KeyList>& fetches, Time now, Timeline& changes) {
+std::size_t Ledger::count_sightings(KeyRecord& record, const std::vector<KeyList>& fetches) {
   std::size_t sightings = 0;
   for (const auto& fetched : fetches) {
     if (const auto* key = listed(fetched, record.key)) {
@@ -94,6 +94,11 @@ void Ledger::observe_key(KeyRecord& record, const std::vector<KeyList>& fetches,
       ++version_;
     }
   }
+  return sightings;
+}
+
+void Ledger::observe_key(KeyRecord& record, const std::vector<KeyList>& fetches, Time now, Timeline& changes) {
+  const std::size_t sightings = count_sightings(record, fetches);
   const bool in_use = needed_until(record) > now;
   const bool gone_again_at_once = sightings == 0 && record.returned_at && record.polls_present == 1;
   const bool flapped = in_use && ((sightings > 0 && sightings < fetches.size()) || gone_again_at_once);

@@ -97,6 +97,8 @@ class Ledger {
 
  private:
   void add_new_keys(const std::vector<KeyList>& fetches, Time now, Timeline& changes);
+  /// Also takes in any change to the key's JWK.
+  std::size_t count_sightings(KeyRecord& record, const std::vector<KeyList>& fetches);
   void observe_key(KeyRecord& record, const std::vector<KeyList>& fetches, Time now, Timeline& changes);
   std::optional<Time> mark_of(const KeyFacts& key) const;
   Duration grace_for(const KeyRecord& record) const;

@@ -33,7 +33,7 @@ CurlClient::CurlClient(Loop& loop) : Client(loop), timeout_(loop) {
 CurlClient::~CurlClient() = default;
 
 Client::Pool CurlClient::new_pool() {
-  const std::shared_ptr<CURLSH> pool(curl_share_init(), curl_share_cleanup);
+  std::shared_ptr<CURLSH> pool(curl_share_init(), curl_share_cleanup);
   if (!pool) throw std::bad_alloc();
   curl_share_setopt(pool.get(), CURLSHOPT_SHARE, CURL_LOCK_DATA_CONNECT);
   curl_share_setopt(pool.get(), CURLSHOPT_SHARE, CURL_LOCK_DATA_DNS);
