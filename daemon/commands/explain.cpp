@@ -12,28 +12,35 @@ namespace {
 
 using Credential = std::shared_ptr<const CredentialSettings>;
 
-/// Only a configured issuer is ever asked, never one that the token names.
-Result<Credential> credential_for(const Settings& settings, const std::string& name, const std::string& issuer) {
+KeyHistories stored_keys(const Settings& settings) {
+  const auto database = storage::open_database(settings.database, storage::Access::command);
+  return database ? storage::load_issuers(**database) : KeyHistories();
+}
+
+/// Only a configured issuer is ever asked, never one that the token names. Of several credentials with the token's
+/// issuer, one whose ledger has its key is preferred.
+Result<Credential> credential_for(const Settings& settings, const std::string& name, const std::string& issuer,
+                                  const oauth::Token& token, const KeyHistories& stored) {
   std::vector<std::string> names;
   std::set<std::string> issuers;
+  Credential first_fitting;
   for (const auto& [known, credential] : settings.credentials) {
-    const bool fits =
-        !issuer.empty() && without_trailing_slash(credential->issuer.text) == without_trailing_slash(issuer);
-    if (name.empty() ? fits : known == name) return credential;
+    if (known == name) return credential;
     names.push_back(known);
     issuers.insert(issuer_name(*credential));
+    const bool fits =
+        !issuer.empty() && without_trailing_slash(credential->issuer.text) == without_trailing_slash(issuer);
+    if (!name.empty() || !fits) continue;
+    const Ledger& ledger = ledger_of(stored, ledger_name_of(*credential, stored));
+    if (!oauth::find_signer(token, ledger, asymmetric_algorithms).empty()) return credential;
+    if (!first_fitting) first_fitting = credential;
   }
+  if (first_fitting) return first_fitting;
   if (!name.empty()) return fail("{}", no_such("credential", name, names));
   return issuers.size() == 1 ? settings.credentials.begin()->second : nullptr;
 }
 
-Result<Ledger> current_ledger(CommandLoop& io, oauth::IssuerClient& client, const Settings& settings,
-                              const Credential& credential) {
-  Ledger ledger;
-  if (const auto database = storage::open_database(settings.database, storage::Access::command)) {
-    const KeyHistories stored = storage::load_issuers(**database);
-    ledger = ledger_of(stored, ledger_name_of(*credential, stored));
-  }
+Result<Ledger> current_ledger(CommandLoop& io, oauth::IssuerClient& client, Ledger ledger) {
   const auto keys = io.await(client.fetch_keys(false));
   if (keys && *keys) ledger.observe({(*keys)->facts()}, wall_now());
   if (!keys) remark("mcpcanary: warning: the JWKS cannot be read: " + keys.error().detail);
@@ -71,7 +78,8 @@ Exit explain_with(const Settings& settings, const Common& common, const std::str
   if (!token) return complain(Exit::bad_usage, token.error());
   const auto jwt = jose::Jwt::parse(*token);
   const std::string issuer = jwt ? text_at(jwt->claims(), "iss") : "";
-  const auto credential = credential_for(settings, name, issuer);
+  const KeyHistories stored = stored_keys(settings);
+  const auto credential = credential_for(settings, name, issuer, oauth::static_token(*token, wall_now()), stored);
   if (!credential) return complain(Exit::bad_usage, credential.error());
 
   ExplainInput facts{*token, wall_now(), credential->get()};
@@ -82,7 +90,7 @@ Exit explain_with(const Settings& settings, const Common& common, const std::str
     }
     CommandLoop io;
     oauth::IssuerClient client(io.http, *credential, settings.defaults.timeout);
-    facts.ledger = current_ledger(io, client, settings, *credential);
+    facts.ledger = current_ledger(io, client, ledger_of(stored, ledger_name_of(**credential, stored)));
     // Another issuer's token is not shown to this one.
     const bool foreign = !issuer.empty() && name.empty() && explain_token(facts).verifies != true &&
                          without_trailing_slash(issuer) != without_trailing_slash(facts.credential->issuer.text);

@@ -104,17 +104,17 @@ IssuerLayout issuer_of(const Group& group, const KeyHistories& known) {
   return issuer;
 }
 
-/// A configured JWKS joins the issuer whose metadata names it. Two issuers that name one JWKS stay apart, since each
-/// has its own token endpoint and its own series.
-void join_by_metadata(std::vector<IssuerLayout>& issuers) {
-  std::map<std::string, IssuerLayout*> discovered;
+/// A configured JWKS joins the issuer whose metadata names it, or else the first with that address. Two issuers whose
+/// metadata names one JWKS stay apart, since each has its own token endpoint and its own series.
+void join_by_address(std::vector<IssuerLayout>& issuers) {
+  std::map<std::string, IssuerLayout*> by_address;
   for (IssuerLayout& issuer : issuers) {
-    if (issuer.discovered) discovered.try_emplace(issuer.jwks_address, &issuer);
+    if (issuer.discovered) by_address.try_emplace(issuer.jwks_address, &issuer);
   }
   for (IssuerLayout& issuer : issuers) {
-    const auto found = discovered.find(issuer.jwks_address);
-    if (issuer.discovered || found == discovered.end()) continue;
-    IssuerLayout& joined = *found->second;
+    if (issuer.discovered || issuer.jwks_address.empty()) continue;
+    IssuerLayout& joined = *by_address.try_emplace(issuer.jwks_address, &issuer).first->second;
+    if (&joined == &issuer) continue;
     joined.poll_interval = std::min(joined.poll_interval, issuer.poll_interval);
     for (std::string& name : std::exchange(issuer.credentials, {})) joined.credentials.push_back(std::move(name));
   }
@@ -149,7 +149,7 @@ Layout lay_out(const Settings& settings, const KeyHistories& known) {
   lay_out_credentials(settings, layout);
   std::vector<IssuerLayout> issuers;
   for (const Group& group : group_as_configured(layout)) issuers.push_back(issuer_of(group, known));
-  join_by_metadata(issuers);
+  join_by_address(issuers);
   name_issuers(std::move(issuers), known, layout);
   return layout;
 }

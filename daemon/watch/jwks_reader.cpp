@@ -6,7 +6,7 @@ namespace mcpcanary {
 
 std::string jwks_address_of(const Url& url) {
   const std::size_t query = url.text.find('?');
-  const std::string address = without_trailing_slash(url.text.substr(0, query));
+  const std::string address = without_trailing_slash(url.shown());
   return query == std::string::npos ? address : address + "#" + fingerprint(url.text.substr(query));
 }
 

@@ -219,18 +219,22 @@ suite('one JWKS, one ledger', () => {
   test('explain reads the ledger of the credential, when two share an issuer URL but not a JWKS', async (t) => {
     const second = await startIssuer(t, { published: ['other'], signing: 'other' });
     const server = await startServer(t, second);
-    const { daemon } = await startWorld(t, {
+    const { daemon, issuer } = await startWorld(t, {
       prepare({ issuer, config }) {
         config.credentials.main.jwks_url = `${issuer.url}/jwks`;
         config.credentials.second = { ...byAddress(second), issuer: issuer.url };
         config.targets.push({ name: 'second', url: server.url, credential: 'second' });
       },
     });
+    second.customize = ({ payload }) => void (payload.iss = issuer.url);
     const input = await second.mint(server.url);
+    second.customize = undefined;
     dropOldKey(second);
     await daemon.incident({ cause: 'rotation_without_grace' });
-    const { json } = await daemon.cli(['explain', '--credential', 'second', '--json'], { input });
-    assert.equal(json.cause, 'rotation_without_grace');
+    for (const flags of [['--credential', 'second'], []]) {
+      const { json } = await daemon.cli(['explain', ...flags, '--json'], { input });
+      assert.equal(json.cause, 'rotation_without_grace');
+    }
   });
 
   test('a compromised key is published again under a new kid', async (t) => {

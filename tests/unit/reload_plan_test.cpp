@@ -47,6 +47,28 @@ TEST(ReloadPlan, GivesALedgerThatWasNamedAfterItsJwksToTheIssuerThere) {
               ElementsAre(testing::Pair("https://auth.example/jwks", "https://auth.example")));
 }
 
+TEST(Layout, GivesOneLedgerToEveryWayOfNamingAJwks) {
+  const std::string client = "client_id: c, client_secret: s";
+  const std::string text = fmt::format(R"(
+credentials:
+  a: {{{0}, issuer: "https://auth.example"}}
+  b: {{{0}, issuer: "https://auth.example", jwks_url: "https://auth.example/jwks"}}
+  c: {{{0}, token_url: "https://auth.example/token", jwks_url: "https://AUTH.example:443/jwks"}}
+targets:
+  - {{url: "https://a.example", credential: a}}
+  - {{url: "https://b.example", credential: b}}
+  - {{url: "https://c.example", credential: c}}
+)",
+                                       client);
+  const Layout layout = lay_out(parse_settings(text, "config.yaml").value(), {});
+  ASSERT_EQ(layout.issuers.size(), 1);
+  EXPECT_THAT(layout.issuers.at("https://auth.example").credentials, ElementsAre("a", "b", "c"));
+}
+
+TEST(Layout, KeepsTheIdentityUnderWhichTheFirstFormatStoredTokens) {
+  EXPECT_EQ(lay_out(settings_with("[]"), {}).credentials.at("main").identity, "c49c2ae9a1d788cf38fd3ddf31d3c36d");
+}
+
 TEST(Layout, LeavesAStoredLedgerWithItsJwksWhenAnotherWantsItsName) {
   Settings settings = settings_with(setting("/credentials/main/jwks_url", "https://auth.example/main"));
   const auto added = std::make_shared<CredentialSettings>(*settings.credentials.at("main"));
