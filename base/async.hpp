@@ -5,8 +5,8 @@
 #include <boost/asio/awaitable.hpp>
 #include <boost/asio/io_context.hpp>
 #include <boost/asio/steady_timer.hpp>
-#include <deque>
 #include <functional>
+#include <list>
 #include <memory>
 
 #include "base/clock.hpp"
@@ -90,7 +90,8 @@ class Semaphore {
  private:
   struct State {
     std::size_t free;
-    std::deque<std::weak_ptr<Signal>> waiting;
+    /// An empty deque would take half a kilobyte, and a large fleet has two semaphores for each token.
+    std::list<std::weak_ptr<Signal>> waiting;
     void release();
   };
   Loop& loop_;
