@@ -12,7 +12,7 @@ std::string place_of(const Incident& incident) {
 
 std::string heading(const Notification& notification) {
   const Finding& finding = notification.incident->finding;
-  if (notification.event == Event::resolved) return "Resolved";
+  if (notification.event == Event::resolved) return notification.incident->merged_into ? "Merged" : "Resolved";
   if (notification.event == Event::reminder) return "Still open";
   std::string severity = name_of(finding.severity);
   if (notification.event == Event::escalated) return "Now " + severity;
@@ -28,8 +28,8 @@ Message full_message(const Notification& notification, const std::string& extern
       .body = finding.summary,
       .link = incident_link(incident, external_url),
       .footer = fmt::format("mcpcanary incidents {} | runbook: docs/causes.md#{}", incident.id, name_of(finding.cause)),
-      .severity = finding.severity,
-      .good_news = notification.event == Event::resolved};
+      .severity = incident.merged_into ? Severity::info : finding.severity,
+      .good_news = notification.event == Event::resolved && !incident.merged_into};
   if (is_test(incident)) {
     message.title = "Test alert from mcpcanary";
     message.footer = "mcpcanary test-alert";
@@ -37,6 +37,11 @@ Message full_message(const Notification& notification, const std::string& extern
   }
   if (!incident.targets.empty()) message.facts.emplace_back("Affected", join_some(incident.targets, 10));
   if (!finding.kid.empty()) message.facts.emplace_back("Key", finding.kid);
+  if (incident.merged_into) {
+    message.body = fmt::format("It is not over: it was merged into incident {}. It was: {}", *incident.merged_into,
+                               finding.summary);
+    return message;
+  }
   if (incident.resolved_at) {
     message.body = fmt::format("{}, after {}. It was: {}", incident.resolution,
                                in_words(*incident.resolved_at - incident.opened_at), finding.summary);
@@ -58,12 +63,14 @@ Message digest(std::span<const Notification> batch, const std::string& external_
   // Open before resolved, and the gravest first.
   std::map<std::tuple<bool, int, std::string>, std::vector<std::string>> groups;
   std::size_t open = 0;
+  std::size_t merged = 0;
   for (const auto& [id, notification] : latest) {
     const Finding& finding = notification->incident->finding;
     const bool resolved = notification->event == Event::resolved;
     groups[{resolved, -static_cast<int>(finding.severity), heading(*notification) + " " + name_of(finding.cause)}]
         .push_back(place_of(*notification->incident));
     open += resolved ? 0 : 1;
+    merged += notification->incident->merged_into ? 1 : 0;
     if (!resolved) message.severity = std::max(message.severity, finding.severity);
   }
   std::vector<std::string> lines;
@@ -72,9 +79,10 @@ Message digest(std::span<const Notification> batch, const std::string& external_
     lines.push_back(fmt::format("{} ({}): {}", std::get<2>(group), places.size(), join_some(places, 20)));
   }
   message.title =
-      fmt::format("{}: {} open, {} resolved", count_of(latest.size(), "incident"), open, latest.size() - open);
+      fmt::format("{}: {} open, {} resolved", count_of(latest.size(), "incident"), open, latest.size() - open - merged);
+  if (merged > 0) message.title += fmt::format(", {} merged", merged);
   message.body = join(lines, "\n");
-  message.good_news = open == 0;
+  message.good_news = open + merged == 0;
   return message;
 }
 

@@ -67,6 +67,7 @@ void Notifier::update(std::vector<IncidentChange> changes) {
   if (changes.empty() && open_.empty()) return;
   const Time now = wall_now();
   const auto mutes = mutes_in_force(silences_, settings_->maintenance, now);
+  std::vector<Entry> merged;
   for (IncidentChange& change : changes) {
     const std::int64_t id = change.incident.id;
     Entry& entry = open_[id];
@@ -79,10 +80,56 @@ void Notifier::update(std::vector<IncidentChange> changes) {
     entry.unsaved = true;
     entry.damped = change.damped;
     if (!entry.incident->resolved_at) continue;
-    store_and_notify(entry, mutes, now);
+    entry.incident->merged_into ? merged.push_back(std::move(entry)) : store_and_notify(entry, mutes, now);
     open_.erase(id);
   }
   for (auto& entry : open_) store_and_notify(entry.second, mutes, now);
+  // Their ends follow the opening of the incident that goes on, so that a pager is never clear in between.
+  for (Entry& entry : merged) store_and_notify(entry, mutes, now);
+}
+
+Members Notifier::members_for(const ReceiverSettings& receiver, const Incident& incident,
+                              const std::vector<const Matcher*>& mutes) {
+  const auto earlier = incident.notified.find(receiver.name);
+  Members members;
+  for (const auto& entry : incident.members) {
+    const auto mutes_it = [&](const Matcher* mute) { return covers(*mute, entry.first, entry.second); };
+    const bool known = earlier != incident.notified.end() && earlier->second.members.contains(entry.first);
+    if (known || (routes_to(receiver, entry.second) && std::none_of(mutes.begin(), mutes.end(), mutes_it)))
+      members.insert(members.end(), entry);
+  }
+  return members;
+}
+
+bool Notifier::may_tell(Entry& entry, const ReceiverSettings& receiver, Event event,
+                        const std::vector<const Matcher*>& mutes, Time now) {
+  const Incident& incident = *entry.incident;
+  bool muted = false;
+  if (incident.is_group()) {
+    const auto routed = [&](const auto& member) { return routes_to(receiver, member.second); };
+    if (event == Event::opened && std::none_of(incident.members.begin(), incident.members.end(), routed)) return false;
+    muted = members_for(receiver, incident, mutes).empty();
+  } else {
+    const Audience audience = audience_of_(incident.finding.subject);
+    if (event == Event::opened && !routes_to(receiver, incident.finding, audience)) return false;
+    muted = std::any_of(mutes.begin(), mutes.end(),
+                        [&](const Matcher* mute) { return covers(*mute, incident.finding, audience); });
+  }
+  if (muted && !std::exchange(entry.noted_as_muted, true)) {
+    entry.unsaved_timeline.push_back(
+        {now, EntryKind::muted, "A silence or maintenance window mutes its notifications"});
+    entry.unsaved = true;
+  }
+  return !muted;
+}
+
+bool Notifier::lives_on(const Incident& incident, const std::string& receiver) const {
+  const auto group = open_.find(incident.merged_into.value_or(0));
+  if (group == open_.end() || !group->second.incident->notified.contains(receiver)) return false;
+  const Members& members = group->second.incident->notified.at(receiver).members;
+  const Notified& told = incident.notified.at(receiver);
+  const auto member = members.find(told.subject.owner);
+  return member != members.end() && member->second == Member{told.cause, told.severity, told.issuer, told.labels};
 }
 
 std::vector<Notification> Notifier::notifications_due(Entry& entry, const std::vector<const Matcher*>& mutes,
@@ -90,27 +137,23 @@ std::vector<Notification> Notifier::notifications_due(Entry& entry, const std::v
   const Incident& incident = *entry.incident;
   std::vector<Notification> due;
   for (const ReceiverSettings& receiver : settings_->receivers) {
-    const bool reminds = kind_of(receiver.type).wants_reminders && !entry.damped;
-    const auto event = event_due(incident, receiver.name, reminds ? settings_->reminder_interval : 0s, now);
-    const bool notice_in_chat =
-        incident.finding.cause == Cause::tools_changed && kind_of(receiver.type).batching == Batching::digest;
-    if (!event || (event == Event::resolved && notice_in_chat)) continue;
-    // Whoever was told of an incident hears of its end, or a pager would stay open for ever.
-    if (event != Event::resolved) {
-      const Audience audience = audience_of_(incident.finding.subject);
-      if (event == Event::opened && !routes_to(receiver, incident, audience)) continue;
-      const auto mutes_it = [&](const Matcher* mute) { return covers(*mute, incident, audience); };
-      if (std::any_of(mutes.begin(), mutes.end(), mutes_it)) {
-        if (std::exchange(entry.noted_as_muted, true)) continue;
-        entry.unsaved_timeline.push_back(
-            {now, EntryKind::muted, "A silence or maintenance window mutes its notifications"});
-        entry.unsaved = true;
-        continue;
-      }
-    }
+    const ReceiverKind& kind = kind_of(receiver.type);
     const auto earlier = incident.notified.find(receiver.name);
+    const auto previous = earlier == incident.notified.end() ? nullptr : &earlier->second;
+    auto event = event_due(incident, receiver.name,
+                           kind.wants_reminders && !entry.damped ? settings_->reminder_interval : 0s, now);
+    const bool members_changed = !event && kind.lists_members && previous != nullptr &&
+                                 previous->members != members_for(receiver, incident, mutes);
+    if (members_changed) event = Event::escalated;
+    if (!event) continue;
+    // Whoever was told of an incident hears of its end, or a pager would stay open for ever.
+    const bool notice_in_chat = incident.finding.cause == Cause::tools_changed && kind.batching == Batching::digest;
+    const bool needless_end =
+        notice_in_chat || (kind.lists_members && incident.merged_into && lives_on(incident, receiver.name));
+    if (event == Event::resolved ? needless_end : !members_changed && !may_tell(entry, receiver, *event, mutes, now))
+      continue;
     due.push_back({"msg_" + random_id(), receiver.name, *event, now, nullptr,
-                   earlier == incident.notified.end() ? std::nullopt : std::optional(earlier->second)});
+                   previous == nullptr ? std::nullopt : std::optional(*previous)});
   }
   return due;
 }
@@ -121,7 +164,10 @@ void Notifier::store_and_notify(Entry& entry, const std::vector<const Matcher*>&
   if (!due.empty()) {
     const auto notified = std::make_shared<Incident>(*entry.incident);
     for (Notification& notification : due) {
-      notified->notified[notification.receiver] = Notified::of(notified->finding, now);
+      const ReceiverSettings& receiver = queues_.at(notification.receiver)->settings();
+      Notified told = Notified::of(notified->finding, now);
+      if (kind_of(receiver.type).lists_members) told.members = members_for(receiver, *entry.incident, mutes);
+      notified->notified[notification.receiver] = std::move(told);
       notification.incident = notified;
     }
     entry.incident = notified;

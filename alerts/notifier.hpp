@@ -41,6 +41,14 @@ class Notifier {
 
   void store_and_notify(Entry& entry, const std::vector<const Matcher*>& mutes, Time now);
   std::vector<Notification> notifications_due(Entry& entry, const std::vector<const Matcher*>& mutes, Time now);
+  /// The members of a group that this receiver is to know of.
+  static Members members_for(const ReceiverSettings& receiver, const Incident& incident,
+                             const std::vector<const Matcher*>& mutes);
+  /// Whether routes and silences let an event through.
+  bool may_tell(Entry& entry, const ReceiverSettings& receiver, Event event, const std::vector<const Matcher*>& mutes,
+                Time now);
+  /// Whether an incident that has ended goes on, under the same labels, as a member of a group.
+  bool lives_on(const Incident& incident, const std::string& receiver) const;
   void record_delivery(const Notification& notification, TimelineEntry entry, bool done);
 
   http::Client& http_;

@@ -36,6 +36,8 @@ struct ReceiverKind {
   bool has_plain_form = false;
   /// How often open incidents must be sent again to stay open. Zero: never.
   Duration refresh{};
+  /// It has an entry for each member of a group, and so hears of each that joins or leaves.
+  bool lists_members = false;
 };
 
 extern const ReceiverKind alertmanager_receiver, discord_receiver, ntfy_receiver, pagerduty_receiver, slack_receiver,

@@ -5,8 +5,17 @@
 namespace mcpcanary {
 namespace {
 
-bool has_labels(const TargetSettings& target, const Labels& wanted) {
-  return std::includes(target.labels.begin(), target.labels.end(), wanted.begin(), wanted.end());
+bool has_labels(const Labels& labels, const Labels& wanted) {
+  return std::includes(labels.begin(), labels.end(), wanted.begin(), wanted.end());
+}
+
+bool covers_fault(const Matcher& matcher, Cause cause, const std::string& issuer) {
+  return (matcher.causes.empty() || has(matcher.causes, cause)) &&
+         (matcher.issuer.empty() || without_trailing_slash(matcher.issuer) == without_trailing_slash(issuer));
+}
+
+bool covers_target(const Matcher& matcher, const std::string& name, const Labels& labels) {
+  return (matcher.targets.empty() || has(matcher.targets, name)) && has_labels(labels, matcher.labels);
 }
 
 }  // namespace
@@ -21,20 +30,25 @@ std::optional<Event> event_due(const Incident& incident, const std::string& rece
   return reminds && now >= notified->second.at + reminders ? std::optional(Event::reminder) : std::nullopt;
 }
 
-bool routes_to(const ReceiverSettings& receiver, const Incident& incident, const Audience& audience) {
-  const auto wanted = [&](const TargetSettings* target) { return has_labels(*target, receiver.labels); };
-  return incident.finding.severity >= receiver.min_severity &&
+bool routes_to(const ReceiverSettings& receiver, const Finding& finding, const Audience& audience) {
+  const auto wanted = [&](const TargetSettings* target) { return has_labels(target->labels, receiver.labels); };
+  return finding.severity >= receiver.min_severity &&
          (receiver.labels.empty() || std::any_of(audience.begin(), audience.end(), wanted));
 }
 
-bool covers(const Matcher& matcher, const Incident& incident, const Audience& audience) {
-  const Finding& finding = incident.finding;
-  if (!matcher.causes.empty() && !has(matcher.causes, finding.cause)) return false;
-  if (!matcher.issuer.empty() && without_trailing_slash(matcher.issuer) != without_trailing_slash(finding.issuer))
-    return false;
-  return std::all_of(audience.begin(), audience.end(), [&](const TargetSettings* target) {
-    return (matcher.targets.empty() || has(matcher.targets, target->name)) && has_labels(*target, matcher.labels);
-  });
+bool covers(const Matcher& matcher, const Finding& finding, const Audience& audience) {
+  return covers_fault(matcher, finding.cause, finding.issuer) &&
+         std::all_of(audience.begin(), audience.end(), [&](const TargetSettings* target) {
+           return covers_target(matcher, target->name, target->labels);
+         });
+}
+
+bool routes_to(const ReceiverSettings& receiver, const Member& member) {
+  return member.severity >= receiver.min_severity && has_labels(member.labels, receiver.labels);
+}
+
+bool covers(const Matcher& matcher, const std::string& target, const Member& member) {
+  return covers_fault(matcher, member.cause, member.issuer) && covers_target(matcher, target, member.labels);
 }
 
 bool in_window(const MaintenanceWindow& window, Time now) {

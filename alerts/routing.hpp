@@ -13,10 +13,14 @@ using Audience = std::vector<const TargetSettings*>;
 std::optional<Event> event_due(const Incident& incident, const std::string& receiver, Duration reminders, Time now);
 
 /// Whether the severity is high enough, and any of the audience has the receiver's labels.
-bool routes_to(const ReceiverSettings& receiver, const Incident& incident, const Audience& audience);
+bool routes_to(const ReceiverSettings& receiver, const Finding& finding, const Audience& audience);
 
 /// Must cover the whole audience, so that muting one target never hides a fault of its issuer from the others.
-bool covers(const Matcher& matcher, const Incident& incident, const Audience& audience);
+bool covers(const Matcher& matcher, const Finding& finding, const Audience& audience);
+/// Whether a receiver would have heard of a group's member, had that had an incident of its own.
+bool routes_to(const ReceiverSettings& receiver, const Member& member);
+bool covers(const Matcher& matcher, const std::string& target, const Member& member);
+
 bool in_window(const MaintenanceWindow& window, Time now);
 /// The matchers of the silences and maintenance windows that are in force.
 std::vector<const Matcher*> mutes_in_force(const std::vector<Silence>& silences,

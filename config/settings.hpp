@@ -63,7 +63,6 @@ struct CredentialSettings : CredentialPolicy {
   std::optional<AuthMethod> auth_method;
   AssertionSettings assertion;
   std::vector<std::string> scopes;
-  std::string resource = "auto";
   std::string audience;
   Fields endpoint_params;
   /// The refresh token, bearer token or API key, according to `type`.
@@ -189,6 +188,9 @@ struct Settings {
   SecretSource heartbeat_url;
   Transport heartbeat_transport;
   Duration heartbeat_interval = 60s;
+
+  /// Set by `check`, which runs the engine for a moment, perhaps beside the daemon.
+  bool one_pass = false;
 };
 
 }  // namespace mcpcanary

@@ -86,10 +86,11 @@ class CommandLine {
 
   void add_check() {
     CLI::App& command = add(app_, "check", "Probe once, with no database or listener",
-                            [this] { return check(common_, name_, url_, verbose_); });
+                            [this] { return check(common_, name_, url_, verbose_, count_); });
     command.footer("With a URL, secrets come from $MCPCANARY_CLIENT_SECRET, $MCPCANARY_TOKEN or a file.");
     command.add_option("target", name_, "A URL, or a configured target's name; by default, every target");
     command.add_flag("-v,--verbose", verbose_, "Show the exchange, with secrets removed");
+    command.add_option("--count", count_, "Probe this often, and fail if any probe does")->check(CLI::Range(1, 1000));
     command.add_option("--issuer", url_.issuer, "The issuer's URL");
     command.add_option("--token-url", url_.token_url, "Overrides discovery");
     command.add_option("--jwks-url", url_.jwks_url, "Overrides discovery");
@@ -138,9 +139,10 @@ class CommandLine {
       return command;
     };
     CLI::App& keys = add_verb(app_, "keys", "Show the key ledger, and guard a rotation", list_keys);
-    for (CLI::App* gate :
-         {&add_verb(keys, "can-sign", "Exit 0 once servers have had time to fetch the key", gate_signing),
-          &add_verb(keys, "can-remove", "Exit 0 once removing the key strands no token", gate_removal)}) {
+    CLI::App& signing = add_verb(keys, "can-sign", "Exit 0 once servers have had time to fetch the key", gate_signing);
+    CLI::App& removal = add_verb(keys, "can-remove", "Exit 0 once removing the key strands no token", gate_removal);
+    removal.add_flag("--never-signed", keys_.never_signed, "Vouch that the key has never signed a token");
+    for (CLI::App* gate : {&signing, &removal}) {
       gate->add_option("kid", keys_.kid, "A kid or thumbprint")->required();
       add_duration(*gate, "--timeout", keys_.timeout, "Give up after this long")
           ->needs(gate->add_flag("--wait", keys_.wait, "Block until the answer is yes"));
@@ -148,7 +150,8 @@ class CommandLine {
     CLI::App& compromised =
         add_verb(keys, "compromised", "Alert on whatever still publishes or accepts the key", mark_compromised);
     compromised.add_option("kid", keys_.kid, "A kid or thumbprint")->required();
-    compromised.add_flag("--undo", keys_.undo, "Lift the mark");
+    compromised.add_flag("--flushed", keys_.flushed, "Vouch that every server's JWKS cache has been flushed")
+        ->excludes(compromised.add_flag("--undo", keys_.undo, "Lift the mark"));
     add_verb(keys, "refresh", "Make the daemon poll and mint now", refresh_keys);
     add_verb(keys, "export", "Print today's JWKS with retired public keys", export_key_set)
         .add_option("--keep", keys_.keep, "A retired key to include");
@@ -200,6 +203,7 @@ class CommandLine {
   SilenceRequest silence_;
   AuditRequest audit_;
   int limit_ = 50;
+  int count_ = 1;
   bool only_open_ = false;
   bool verbose_ = false;
   bool keep_running_ = false;

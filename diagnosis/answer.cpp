@@ -1,5 +1,7 @@
 #include "diagnosis/answer.hpp"
 
+#include <fmt/core.h>
+
 namespace mcpcanary {
 namespace {
 
@@ -10,6 +12,8 @@ bool shows_nothing(const Answer& answer) {
 }
 
 }  // namespace
+
+std::string Answer::shape() const { return fmt::format("{} {:d}{:d} {}", status, web_page, about_token, redirect); }
 
 bool needs_control(const Answer& forged) { return forged.failure && !forged.refused() && !shows_nothing(forged); }
 

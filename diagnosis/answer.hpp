@@ -12,13 +12,28 @@ BOOST_DEFINE_ENUM_CLASS(Reason, token_expired, token_not_yet_valid, invalid_toke
 /// The steps of a probe, in order.
 BOOST_DEFINE_ENUM_CLASS(Step, greeting, listing, call)
 
+/// What else a reply names, beside its reason.
+struct Blames {
+  bool algorithm = false;
+  /// The server has no key for the token.
+  bool missing_key = false;
+  bool signature = false;
+  /// The token was issued too long ago.
+  bool age = false;
+};
+
 /// How a server answered one probe, with its text made safe to show.
 struct Answer {
   /// What the failure would be called if nothing were known about the token; empty for a success.
   std::optional<Cause> failure;
   int status = 0;
   std::optional<Reason> reason;
-  bool blames_algorithm = false;
+  Blames blames;
+  /// It has a challenge, or its text mentions tokens.
+  bool about_token = false;
+  bool web_page = false;
+  /// A fingerprint of where it redirects to, without the query.
+  std::string redirect;
   Step step = Step::greeting;
   /// The reply's Date header.
   std::optional<Time> server_time;
@@ -32,7 +47,21 @@ struct Answer {
   /// Whether the token got through, even if an expectation then failed.
   bool accepted() const { return !failure || failure == Cause::assertion_failed; }
   /// Whether the token could be to blame.
-  bool suspect() const { return refused() || server_error() || failure == Cause::tool_failure; }
+  bool suspect() const {
+    return refused() || failure == Cause::http_error || failure == Cause::tool_failure ||
+           (failure == Cause::protocol_error && web_page);
+  }
+  /// Whether it gives no reason that would rule out a fault of the keys.
+  bool vague() const {
+    return !reason || reason == Reason::unspecified || reason == Reason::invalid_token ||
+           reason == Reason::missing_token || reason == Reason::verifier_unavailable;
+  }
+  /// Whether two replies could have come from the same rule of the same server.
+  bool resembles(const Answer& other) const { return step == other.step && shape() == other.shape(); }
+  /// What `resembles` compares besides the step. It is stored, and holds nothing that the server wrote.
+  std::string shape() const;
+  /// A redirect or a web page, which may be how the server asks for a login.
+  bool may_ask_for_login() const { return suspect() && status < 400 && (web_page || !redirect.empty()); }
 };
 
 /// What a server did with a missing or forged token.

@@ -45,13 +45,13 @@ CAUSE(key_id_reused, .scope = Scope::issuer, .topic = Topic::key, .family = Fami
       .what = "key id reused. Key {key} was replaced by another key under the same kid at {removed_at}, and tokens it "
               "signed are valid until {valid_until}.",
       .remedy = "Publish the old key again under that kid and give the new key a kid of its own, unless it was "
-                "compromised, and keep it until {keep_until}.",
+                "compromised, and keep it until {valid_until}.",
       .managed_remedy = renew_stranded_tokens)
 CAUSE(rotation_without_grace, .scope = Scope::issuer, .topic = Topic::key, .family = Family::issuer,
       .severity = Severity::warning,
-      .what = "key rotation without grace period. Key {key} left the JWKS at {removed_at}, and tokens it signed are "
+      .what = "key rotation without grace period. Key {key} {left} {removed_at}, and tokens it signed are "
               "valid until {valid_until}.",
-      .remedy = "Publish key {key} again, unless it was compromised, and keep it until {keep_until}.",
+      .remedy = "Publish key {key} again, unless it was compromised, and keep it until {valid_until}.",
       .managed_remedy = renew_stranded_tokens)
 CAUSE(key_not_published, .scope = Scope::issuer, .topic = Topic::unpublished, .family = Family::issuer,
       .severity = Severity::warning,
@@ -106,6 +106,11 @@ CAUSE(auth_rejected, .family = Family::authorization,
       .what = "{headline}: it refuses the token, and the experiment found no narrower cause.",
       .remedy = "Read the server's log for this request, and compare the issuer, audience and scopes that it expects "
                 "with the token's; `mcpcanary explain` shows them.")
+CAUSE(token_age_limited, .topic = Topic::lifetime, .family = Family::authorization, .severity = Severity::warning,
+      .what = "{headline}: it refuses a token that is {age} old and has not expired, while a younger one works, so it "
+              "likely limits the age of tokens.",
+      .remedy = "Shorten the tokens' lifetime at the issuer, or raise the server's limit. If the limit is meant, set "
+                "mint_interval on the credential to less than it.")
 CAUSE(auth_not_enforced, .topic = Topic::auth, .family = Family::authorization,
       .what = "{target} does not enforce authentication: it lists its tools to a request {detail}.",
       .remedy = "Restore the server's token verification now, and review its log for what was done meanwhile.")
@@ -132,6 +137,14 @@ CAUSE(tool_failure, .family = Family::failure, .what = probe_failed,
       .remedy = "Check the tool and what it depends on, and that the configured arguments still fit it.")
 CAUSE(assertion_failed, .family = Family::failure, .what = probe_failed,
       .remedy = "Check the server's last deploy. If the change is intended, update the target's expectations.")
+CAUSE(request_blocked, .family = Family::failure,
+      .what = "Probe of {who} was blocked{step}: {detail}. The reply is the same without a token, and is not how an "
+              "OAuth server refuses one, so a firewall or gateway in front of the server likely sent it.",
+      .remedy = "Read the log of the firewall, CDN or gateway, and let the monitor's address and user agent through. "
+                "If its rule is broad, users are blocked too.")
+CAUSE(intermittent_failure, .family = Family::failure,
+      .what = "{target} fails about {share} of the time ({failed} of the last {tries} tries): {detail}.",
+      .remedy = "Find the replica that fails in the load balancer's log, and take it out of service.")
 
 // ---- Advance warnings
 

@@ -40,8 +40,28 @@ const Answer& Trial::main_answer() const {
 
 bool Evidence::refusal_expected(const Trial& trial) const {
   if (&trial == &leading() || !trial.token) return false;
-  const bool key_in_question = trial.key_gone() || (!open_key.empty() && trial.token->key == open_key);
-  return trial.key_status == KeyStatus::compromised || (trial.token->outdated && !key_in_question);
+  return trial.key_status == KeyStatus::compromised ||
+         (trial.token->outdated && !trial.key_gone() && !trial.key_in_question);
+}
+
+bool Evidence::counts_against_server(const Trial& trial) const {
+  if (!trial.token) return credential.empty();
+  if (trial.excused || refusal_expected(trial) || trial.token->near_expiry(now)) return false;
+  if (trial.key_gone()) return true;
+  if (trial.key_withdrawn && !static_token) return false;
+  if (trial.token->may_be_called_expired(now)) return false;
+  if (&trial == &leading()) return true;
+  if (trial.token->expiry_assumed && trial.main_answer().reason == Reason::token_expired) return false;
+  if (trial.minted_over && trial.token->same_signer(*leading().token) && trial.token->claims == leading().token->claims)
+    return true;
+  // An older token that never worked here shows no new fault, unless the server used to accept its key.
+  return trial.token_accepted_before || (trial.key_accepted_before && !trial.token->same_signer(*leading().token));
+}
+
+bool Evidence::has_control() const {
+  const auto all = trials();
+  return std::any_of(all.begin(), all.end(),
+                     [](const Trial* trial) { return !trial->answers.empty() && trial->always(&Answer::accepted); });
 }
 
 std::vector<const Trial*> Evidence::trials() const { return trials_of<const Trial*>(*this); }

@@ -15,6 +15,22 @@ struct Trial {
   /// Whether this target accepted this very token, or any token of its key, in an earlier round.
   bool token_accepted_before = false;
   bool key_accepted_before = false;
+  /// Its key left the JWKS or came back to it, and the incident about that is open.
+  bool key_in_question = false;
+  /// Its key has left the JWKS since it was issued, which stranded nobody.
+  bool key_withdrawn = false;
+  /// Its iss, aud or scope differ from those of the token that this target last accepted.
+  bool claims_changed = false;
+  /// It was first presented the moment that it was minted.
+  bool just_minted = false;
+  /// The target refused it when it was last presented, so that one refusal is enough.
+  bool refused_last_time = false;
+  /// It was not presented in this round, and its answer is that of last time.
+  bool remembered = false;
+  /// The monitor has minted another token since, at an issuer that may allow a client only one.
+  bool minted_over = false;
+  /// A renewal, or a command beside the daemon, has taken its place, so its refusal shows nothing.
+  bool excused = false;
   /// Introspection's answer, if it was asked and gave one.
   std::optional<bool> active;
   /// What the monitor's own validation found.
@@ -32,6 +48,25 @@ struct Trial {
   bool key_gone() const { return key_status == KeyStatus::removed_early || key_status == KeyStatus::inconsistent; }
 };
 
+/// How a target's earlier probes went.
+struct RecentProbes {
+  /// Of the nineteen before this one, those that had a token refused and then accepted again, or failed only briefly.
+  int brief_refusals = 0;
+  int brief_failures = 0;
+  /// How many of either make an incident.
+  int brief_limit = 3;
+  int failed_in_a_row = 0;
+  /// Single tries, since the first of those.
+  int tries = 0;
+  int failed_tries = 0;
+  /// Whether one good try would say too little.
+  bool needs_more_tries = false;
+  /// The last token that it was shown at its mint was refused for a moment.
+  bool refused_new_token = false;
+  /// The age at which the last two tokens stopped working, if it was about the same.
+  std::optional<Duration> usual_age_at_refusal;
+};
+
 /// Everything that one probe of a target, with its experiment, found. The probe supplies the target, the tokens and
 /// their answers, and the correlator adds the rest.
 struct Evidence {
@@ -45,24 +80,46 @@ struct Evidence {
   /// Minted after the current token failed.
   std::optional<Trial> fresh;
   std::vector<Trial> witnesses;
-  /// The answer to a request without a token, asked after a 5xx.
+  /// The answer to a request without a token, if one was made.
   std::optional<Answer> anonymous;
+  /// How the issuer's introspection endpoint fails, if it was tried and does.
+  std::optional<std::string> introspection_failure;
+
+  /// How the target answered a request without a token while a good token worked, and whether to ask that again.
+  std::optional<Answer> guard;
+  bool guard_check_due = false;
+  /// Whether it has ever accepted a token of one of the issuer's keys.
+  bool accepted_some_key = false;
 
   bool jwks_failing = false;
+  /// It has failed too few polls to be an incident by itself.
+  bool jwks_failure_is_new = false;
+  /// How long a cache had held the monitor's newest copy of the JWKS.
+  Duration jwks_age{};
+  Time keys_changed_at{};
+  /// The leading token's key has just been published, to repair an incident that is still open.
+  bool key_published_late = false;
   bool token_endpoint_failing = false;
+  /// Since when the token endpoint has refused the monitor's client.
+  std::optional<Time> client_rejected_since;
+  /// Each of the monitor's mints has been shown to revoke its other tokens.
+  bool revokes_own_tokens = false;
 
   std::optional<Time> last_healthy;
-  /// How many of the nineteen probes before this one had a token refused and then accepted again.
-  int earlier_brief_refusals = 0;
+  RecentProbes recent;
+  /// The least age at which it has refused a token for that, while that incident is open.
+  Duration age_limit = Duration::max();
   /// The cause of the open incident that explains this target.
   std::optional<Cause> open_cause;
-  /// The id of the key of an open incident that the target has joined, or whose token it refuses.
-  std::string open_key;
 
   /// The token that a user who signs in now would have.
   const Trial& leading() const { return fresh ? *fresh : current; }
   /// Whether a refusal of this older token would be no fault of the server's.
   bool refusal_expected(const Trial& trial) const;
+  /// Whether a refusal of this token would show a fault.
+  bool counts_against_server(const Trial& trial) const;
+  /// Whether some token got through at every try.
+  bool has_control() const;
   std::vector<const Trial*> trials() const;
   std::vector<Trial*> trials();
 };

@@ -46,7 +46,8 @@ Json public_json(const Incident& incident) {
           {"opened_at", rfc3339(incident.opened_at)},
           {"acknowledged_at", time_or_null(incident.acknowledged_at)},
           {"resolved_at", time_or_null(incident.resolved_at)},
-          {"resolution", text_or_null(incident.resolution)}};
+          {"resolution", text_or_null(incident.resolution)},
+          {"merged_into", incident.merged_into}};
 }
 
 Json public_json(const Incident& incident, const Timeline& timeline) {

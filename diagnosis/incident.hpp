@@ -62,7 +62,24 @@ struct Finding {
   std::string wording_key;
   /// How often the fault is looked at, which scales flap damping. Zero: never damped.
   Duration check_interval{};
+  /// Only a token that has just been minted can show that the fault is over.
+  bool only_new_tokens = false;
+  /// The tokens are revoked by the monitor's own mints.
+  bool caused_by_mints = false;
 };
+
+/// A target in a group, with what its own incident would have said. Routes, silences and alert labels go by this.
+struct Member {
+  Cause cause = Cause::auth_rejected;
+  Severity severity = Severity::critical;
+  std::string issuer;
+  std::map<std::string, std::string> labels;
+
+  bool operator==(const Member&) const = default;
+};
+
+/// By the name of the target.
+using Members = std::map<std::string, Member>;
 
 /// A finding with the subject, severity and wording that the table of causes gives it. `values` fill the wording.
 Finding finding_of(Cause cause, const std::string& owner, const Fields& values, bool managed = false);
@@ -75,6 +92,8 @@ struct Notified {
   Time at{};
   std::string issuer;
   std::map<std::string, std::string> labels;
+  /// Only for a receiver that keeps an entry for each member of a group.
+  Members members = {};
 
   static Notified of(const Finding& finding, Time at) {
     return {finding.subject, finding.cause, finding.severity, at, finding.issuer, finding.labels};
@@ -92,6 +111,14 @@ struct Incident {
   std::optional<Time> acknowledged_at;
   /// By receiver.
   std::map<std::string, Notified> notified;
+  /// For a group: the targets that are failing with it now.
+  Members members;
+  /// Other subjects that the same fault has shown itself under, such as the second key of one rotation.
+  std::set<Subject> related;
+  /// It ended because this incident goes on in its place.
+  std::optional<std::int64_t> merged_into;
+
+  bool is_group() const { return finding.subject.topic == Topic::group; }
 };
 
 /// An incident as it is now, with what its timeline has gained. `notified` and `acknowledged_at` are not kept up to

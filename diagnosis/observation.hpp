@@ -43,8 +43,17 @@ struct JwksPolled {
 
   std::string issuer;
   Outcome outcome = Outcome::fetched;
-  /// A single fetch, or three in quick succession.
+  /// A single fetch, or several in quick succession. None if a cache gave only copies older than the ledger.
   std::vector<KeyList> fetches;
+  /// How long a cache had held the newest of them, and how long one may.
+  Duration age{};
+  Duration cache_life{};
+  /// A gate asked for this poll, which made several fetches.
+  bool survey = false;
+  /// The issuer answered 429.
+  bool throttled = false;
+  /// Nothing was sent, because the last failure's Retry-After has not passed.
+  bool skipped = false;
   std::string detail;
   bool unreachable = false;
   bool scheduled = true;
@@ -86,6 +95,16 @@ struct TokenSeen {
   bool current = true;
   /// The token that it has just replaced, if any.
   std::optional<TokenFacts> replaced;
+  /// It has just arrived, and was not held before.
+  bool arrived = false;
+};
+
+/// A token has just been minted outside any probe.
+struct TokenRenewed {
+  std::string credential;
+  /// A few of the targets that use it.
+  std::vector<std::string> targets;
+  bool new_signer = false;
 };
 
 /// A summary of the tokens that one credential holds.
@@ -95,8 +114,11 @@ struct TokensHeld {
   std::vector<TokenFacts> current;
   /// By the id of the key: until when some token of it is held.
   std::map<std::string, Time> held_until;
-  /// When a mint last showed which key signs. Empty while none has.
+  std::size_t slots = 0;
+  /// When the oldest current token was minted or read. Empty while one is missing.
   std::optional<Time> signer_known_at;
+  /// When the oldest was signed. Empty while one is missing, or shows no signer.
+  std::optional<Time> signer_shown_at;
   /// From when a renewal is overdue.
   Time overdue_at = Time::max();
   /// A static token's own expiry, and whether another program has been seen to replace it in time.
@@ -107,9 +129,16 @@ struct TokensHeld {
   bool renewal_denied = false;
 };
 
-/// The operator's marks, by thumbprint. Any other key is not compromised.
+/// What the operator's commands have said about keys.
 struct CompromiseMarked {
+  /// By thumbprint. Any other key is not compromised.
   std::map<std::string, Time> marks;
+  std::map<std::string, Time> flushed;
+};
+
+/// By issuer: when a gate last needed frequent mints.
+struct SamplesRequested {
+  std::map<std::string, Time> times;
 };
 
 struct ClockSteppedBack {
@@ -120,8 +149,8 @@ struct ClockSteppedBack {
 /// Nothing was seen, but a wait may have run out.
 struct TimePassed {};
 
-using Observation =
-    std::variant<ProbeFinished, EnforcementChecked, JwksPolled, TokenRequested, TokenEndpointPinged,
-                 TokenEndpointsChecked, TokenSeen, TokensHeld, CompromiseMarked, ClockSteppedBack, TimePassed>;
+using Observation = std::variant<ProbeFinished, EnforcementChecked, JwksPolled, TokenRequested, TokenEndpointPinged,
+                                 TokenEndpointsChecked, TokenSeen, TokenRenewed, TokensHeld, CompromiseMarked,
+                                 SamplesRequested, ClockSteppedBack, TimePassed>;
 
 }  // namespace mcpcanary

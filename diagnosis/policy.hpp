@@ -43,6 +43,8 @@ struct TargetPolicy {
 
 struct CredentialPolicy {
   std::string name;
+  /// "auto", "none" or a URI.
+  std::string resource = "auto";
   Duration jwks_interval = 10s;
   std::optional<Duration> grace_period;
   Duration max_key_age = 365 * one_day;

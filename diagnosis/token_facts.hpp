@@ -32,6 +32,8 @@ struct TokenFacts {
   bool outdated = false;
   /// What the monitor's own checks of the JWT found.
   std::vector<std::string> problems;
+  /// Its iss, aud and scope in words, which stay the same from one token to the next. Empty for an opaque token.
+  std::string claims;
 
   bool is_jwt() const { return !alg.empty(); }
   bool expired(Time now) const { return expires_at && now >= *expires_at; }
@@ -39,6 +41,13 @@ struct TokenFacts {
   bool near_expiry(Time now) const {
     return expires_at && now >= *expires_at - std::clamp<Duration>(lifetime() / 10, 0s, 1min);
   }
+  /// Some gateways refuse a token in its last 60 s, to be safe from clock skew. They cannot if tokens last little
+  /// longer.
+  bool may_be_called_expired(Time now) const {
+    return near_expiry(now) || (expires_at && lifetime() > 100s && now >= *expires_at - 70s);
+  }
+  /// The latest moment at which it can have been signed. An issuer may hand out a token that it made earlier.
+  Time signed_by() const { return std::min<Time>(obtained_at, issued_at + 20s); }
   Duration lifetime() const { return expires_at.value_or(issued_at) - issued_at; }
   bool same_signer(const TokenFacts& other) const { return key == other.key && kid == other.kid && alg == other.alg; }
 };

@@ -33,10 +33,12 @@ std::map<std::string, Time> times_by_name(Database& database, const char* sql) {
 }  // namespace
 
 Controls load_controls(Database& database, Time now) {
-  Controls controls{load_silences(database, now),
-                    {},
-                    load_compromised_keys(database),
-                    times_by_name(database, "SELECT issuer, at FROM refresh_requests")};
+  Controls controls{load_silences(database, now), {}, load_compromised_keys(database)};
+  for (const auto& [row, time] : times_by_name(database, "SELECT issuer, at FROM refresh_requests")) {
+    const std::size_t space = row.find(' ');
+    const auto kind = space == std::string::npos ? std::nullopt : from_name<ControlRequest>(row.substr(0, space));
+    controls.requests[kind.value_or(ControlRequest::refresh)][kind ? row.substr(space + 1) : row] = time;
+  }
   Query rows(database,
              "SELECT id, acknowledged_at FROM incidents WHERE resolved_at IS NULL AND acknowledged_at IS NOT NULL");
   while (rows.next_row()) controls.acknowledged[rows.integer(0)] = rows.time(1);
@@ -73,8 +75,10 @@ std::map<std::string, Time> load_compromised_keys(Database& database) {
   return times_by_name(database, "SELECT thumbprint, marked_at FROM compromised_keys");
 }
 
-void request_refresh(Database& database, const std::string& issuer, Time now) {
-  Query(database, "REPLACE INTO refresh_requests (issuer, at) VALUES (?, ?)").with(issuer, now).run();
+// A refresh is stored as the issuer's name, which is a URL. Any other request has its kind and a space in front.
+void add_request(Database& database, ControlRequest request, const std::string& name, Time now) {
+  const std::string row = request == ControlRequest::refresh ? name : name_of(request) + " " + name;
+  Query(database, "REPLACE INTO refresh_requests (issuer, at) VALUES (?, ?)").with(row, now).run();
 }
 
 }  // namespace mcpcanary::storage

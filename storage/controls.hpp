@@ -1,6 +1,7 @@
 #pragma once
 
 #include "config/settings.hpp"
+#include "diagnosis/keys/key_history.hpp"
 #include "storage/database.hpp"
 
 // The HTTP port is read-only, so commands steer the daemon by writing to its database, which it watches.
@@ -14,14 +15,28 @@ struct Silence {
   std::string comment;
 };
 
+// clang-format off
+BOOST_DEFINE_ENUM_CLASS(ControlRequest,
+    // Of an issuer: poll and mint now, fetch the JWKS several times, or mint often for a while.
+    refresh, survey, sample,
+    // Of a compromised key's thumbprint: every server's cache has been flushed.
+    flushed)
+// clang-format on
+
+/// Whether an issuer's status shows the result of a `refresh` or a `survey` that was asked for at that time.
+inline bool has_served(const IssuerStatus& status, ControlRequest request, Time asked_at) {
+  return request == ControlRequest::survey ? status.surveyed_at >= asked_at
+                                           : std::min(status.polled_at, status.signer_known_at) >= asked_at;
+}
+
 struct Controls {
   std::vector<Silence> silences;
   /// For open incidents, by id.
   std::map<std::int64_t, Time> acknowledged;
   /// By thumbprint.
   std::map<std::string, Time> compromised;
-  /// When each issuer's tokens were last asked to be renewed.
-  std::map<std::string, Time> refresh_requests;
+  /// When each was last made, by what it names.
+  std::map<ControlRequest, std::map<std::string, Time>> requests;
 };
 
 }  // namespace mcpcanary
@@ -39,6 +54,6 @@ std::vector<Silence> load_silences(Database& database, Time now);
 void mark_compromised(Database& database, const std::string& thumbprint, std::optional<Time> at);
 std::map<std::string, Time> load_compromised_keys(Database& database);
 
-void request_refresh(Database& database, const std::string& issuer, Time now);
+void add_request(Database& database, ControlRequest request, const std::string& name, Time now);
 
 }  // namespace mcpcanary::storage

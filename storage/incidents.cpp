@@ -35,6 +35,15 @@ void stored_fields(RecordOf<Finding> auto& finding, auto field) {
   field("deadline", finding.deadline);
   field("gist", finding.wording_key);
   field("pace", finding.check_interval);
+  field.unless_empty("caused_by_mints", finding.caused_by_mints);
+  field.unless_empty("only_new_tokens", finding.only_new_tokens);
+}
+
+void stored_fields(RecordOf<Member> auto& member, auto field) {
+  field("cause", member.cause);
+  field("severity", member.severity);
+  field("issuer", member.issuer);
+  field("labels", member.labels);
 }
 
 void stored_fields(RecordOf<Notified> auto& notified, auto field) {
@@ -44,6 +53,7 @@ void stored_fields(RecordOf<Notified> auto& notified, auto field) {
   field("at", notified.at);
   field("issuer", notified.issuer);
   field("labels", notified.labels);
+  field.unless_empty("members", notified.members);
 }
 
 void stored_fields(RecordOf<Incident> auto& incident, auto field) {
@@ -54,6 +64,9 @@ void stored_fields(RecordOf<Incident> auto& incident, auto field) {
   field("resolved_at", incident.resolved_at);
   field("resolution", incident.resolution);
   field("told", incident.notified);
+  field.unless_empty("members", incident.members);
+  field.unless_empty("related", incident.related);
+  field.unless_empty("merged_into", incident.merged_into);
 }
 
 }  // namespace mcpcanary

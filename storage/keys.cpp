@@ -19,6 +19,13 @@ void stored_fields(RecordOf<KeyRecord> auto& record, auto field) {
   field("token_alg", record.token_alg);
   field("removed_at", record.removed_at);
   field("removal", record.removal);
+  field.unless_empty("removal_presumed", record.removal_presumed);
+  field.unless_empty("absent_at", record.absent_at);
+  field.unless_empty("missed_at", record.missed_at);
+  field.unless_empty("resumed", record.resumed);
+  field.unless_empty("quiet_rounds", record.quiet_rounds);
+  field.unless_empty("round_began", record.round_began);
+  field.unless_empty("settled_at", record.settled_at);
 }
 
 void stored_fields(RecordOf<IssuerStatus> auto& status, auto field) {
@@ -33,6 +40,19 @@ void stored_fields(RecordOf<IssuerStatus> auto& status, auto field) {
   field("watched", status.watched);
   field("jwks_address", status.jwks_address);
   field("discovered", status.discovered);
+  field("surveyed_at", status.surveyed_at);
+  field("keys_known_at", status.keys_known_at);
+  field("cache_life", status.cache_life);
+  field("tokens", status.tokens);
+  field("mints", status.mints);
+  field("credentials_without_signer", status.credentials_without_signer);
+  field("renewed_since", status.renewed_since);
+  field("renewed_at", status.renewed_at);
+  field("signer_shown_at", status.signer_shown_at);
+  field("sample_interval", status.sample_interval);
+  field("sampled_since", status.sampled_since);
+  field("login_replies", status.login_replies);
+  field("refused_by", status.refused_by);
 }
 
 }  // namespace mcpcanary

@@ -18,6 +18,11 @@ struct FieldWriter {
   void operator()(const char* name, const Value& value) const {
     object[name] = value;
   }
+  /// For a member that most records do not need. It is left out while it has its type's default.
+  template <class Value>
+  void unless_empty(const char* name, const Value& value) const {
+    if (value != Value()) object[name] = value;
+  }
 };
 
 struct FieldReader {
@@ -26,6 +31,10 @@ struct FieldReader {
   template <class Value>
   void operator()(const char* name, Value& value) const {
     if (const auto found = object.find(name); found != object.end()) found->get_to(value);
+  }
+  template <class Value>
+  void unless_empty(const char* name, Value& value) const {
+    (*this)(name, value);
   }
 };
 

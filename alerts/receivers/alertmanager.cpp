@@ -39,22 +39,36 @@ Json alert_json(const Delivery& delivery, const Incident& incident, const Notifi
   return alert;
 }
 
+/// A group has an alert for each member, with the labels that the member's own incident would have had.
+std::vector<Notified> alerts_in(const Notified& state) {
+  if (state.subject.topic != Topic::group) return {state};
+  std::vector<Notified> alerts;
+  alerts.reserve(state.members.size());
+  for (const auto& [target, member] : state.members) {
+    alerts.push_back({{Scope::target, target}, member.cause, member.severity, state.at, member.issuer, member.labels});
+  }
+  return alerts;
+}
+
+// Labels are an alert's identity. A refresh repeats those that were sent; a change ends them and starts others.
+void add_alerts(const Delivery& delivery, const Notification& notification, Json& alerts) {
+  const Incident& incident = *notification.incident;
+  const auto told = incident.notified.find(notification.receiver);
+  const Notified latest = told == incident.notified.end() ? Notified::of(incident.finding, delivery.now) : told->second;
+  const Notified& earlier = notification.previous ? *notification.previous : latest;
+  std::set<Json> firing;
+  for (const Notified& state : notification.event == Event::resolved ? std::vector<Notified>() : alerts_in(latest)) {
+    alerts.push_back(alert_json(delivery, incident, state, delivery.now + alert_life));
+    firing.insert(alerts.back()["labels"]);
+  }
+  for (const Notified& state : alerts_in(earlier)) {
+    if (!firing.contains(alert_labels(state))) alerts.push_back(alert_json(delivery, incident, state, delivery.now));
+  }
+}
+
 http::Request build_alertmanager(const Delivery& delivery) {
   Json alerts = Json::array();
-  for (const Notification& notification : delivery.batch) {
-    const Incident& incident = *notification.incident;
-    // Labels are an alert's identity. A refresh repeats those that were sent; an escalation ends them and starts
-    // others.
-    const Notified latest = Notified::of(incident.finding, delivery.now);
-    const Notified earlier = notification.previous.value_or(latest);
-    const Event event = notification.event;
-    if (event == Event::opened || event == Event::escalated)
-      alerts.push_back(alert_json(delivery, incident, latest, delivery.now + alert_life));
-    if (event != Event::opened) {
-      alerts.push_back(
-          alert_json(delivery, incident, earlier, delivery.now + (event == Event::reminder ? alert_life : 0s)));
-    }
-  }
+  for (const Notification& notification : delivery.batch) add_alerts(delivery, notification, alerts);
   http::Request request = delivery.post(alerts);
   const std::string path = without_trailing_slash(delivery.url.path);
   if (!path.ends_with("/alerts")) request.url = delivery.url.resolve(path + "/api/v2/alerts").value_or(delivery.url);
@@ -63,7 +77,10 @@ http::Request build_alertmanager(const Delivery& delivery) {
 
 }  // namespace
 
-const ReceiverKind alertmanager_receiver{
-    .build = build_alertmanager, .batching = Batching::list, .wants_reminders = false, .refresh = alertmanager_refresh};
+const ReceiverKind alertmanager_receiver{.build = build_alertmanager,
+                                         .batching = Batching::list,
+                                         .wants_reminders = false,
+                                         .refresh = alertmanager_refresh,
+                                         .lists_members = true};
 
 }  // namespace mcpcanary

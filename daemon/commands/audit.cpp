@@ -2,6 +2,7 @@
 #include "base/text.hpp"
 #include "daemon/audit/auditor.hpp"
 #include "daemon/commands/command_loop.hpp"
+#include "daemon/commands/mint_notice.hpp"
 #include "daemon/commands/setup.hpp"
 
 namespace mcpcanary::commands {
@@ -52,6 +53,7 @@ Exit audit(const Common& common, const AuditRequest& request) {
     auto options = audit_options(request, *settings.credentials.at(target.credential));
     if (!options) return complain(Exit::bad_usage, options.error());
 
+    const MintNotice notice(settings.database, settings.defaults.timeout);
     CommandLoop io;
     auditing::Auditor auditor(io.http, settings, target, std::move(*options));
     Json results = Json::array();

@@ -2,6 +2,7 @@
 
 #include "base/text.hpp"
 #include "daemon/commands/exchange.hpp"
+#include "daemon/commands/mint_notice.hpp"
 #include "daemon/commands/setup.hpp"
 #include "daemon/engine/engine.hpp"
 #include "daemon/web/api.hpp"
@@ -10,12 +11,20 @@
 namespace mcpcanary::commands {
 namespace {
 
+constexpr const char* unguarded_note =
+    "It checks no token at any step of the probe, so a bad key rotation cannot show here. Give the target a call of a "
+    "tool that needs one.";
+
 /// One target's probe, with the incidents that the daemon would have opened about it.
 struct Outcome {
   std::shared_ptr<const TargetStatus> status;
   std::optional<Finding> failure;
   std::vector<Finding> warnings;
+  /// With --count, this is the first probe that failed, or else the last.
+  int probes = 1;
+  int failed_probes = 0;
 
+  bool probe_passed() const { return status->state == TargetState::up && !status->brief_refusal; }
   bool ok() const { return !failure && status->state == TargetState::up; }
   std::optional<Cause> cause() const { return failure ? failure->cause : status->cause; }
   std::string summary() const {
@@ -27,6 +36,7 @@ struct Outcome {
 
 /// The daemon's own engine does the work, with the first failure counting and nothing stored or sent.
 void make_single_pass(Settings& settings) {
+  settings.one_pass = true;
   settings.receivers.clear();
   settings.token_store = TokenStorage::none;
   settings.defaults.failure_threshold = 1;
@@ -43,6 +53,8 @@ std::vector<Outcome> outcomes_of(Engine& engine) {
   const Snapshot snapshot = engine.snapshot();
   std::map<std::string, std::vector<const Incident*>> concerning;
   for (const auto& incident : snapshot.open_incidents) {
+    for (const auto& member : incident->members) concerning[member.first].push_back(incident.get());
+    if (incident->is_group()) continue;
     for (const TargetSettings* target : engine.layout().audience_of(incident->finding.subject))
       concerning[target->name].push_back(incident.get());
   }
@@ -64,14 +76,27 @@ std::vector<Outcome> outcomes_of(Engine& engine) {
         outcome.warnings.push_back(finding);
       }
     }
+    if (!outcome.failure && status->brief_refusal) outcome.failure = *status->brief_refusal;
   }
   return outcomes;
 }
 
-Task<> probe_all(Engine& engine, std::vector<Outcome>& outcomes) {
-  while (!engine.first_round_done()) co_await sleep_for(2ms);
-  engine.publish_incidents();
-  outcomes = outcomes_of(engine);
+Task<> probe_all(Engine& engine, Path database, int count, std::vector<Outcome>& outcomes) {
+  for (int round = 1; round <= count; ++round) {
+    const MintNotice notice(database, engine.settings().defaults.timeout);
+    if (round > 1) engine.probe_all();
+    while (!engine.round_done()) co_await sleep_for(2ms);
+    engine.publish_incidents();
+    std::vector<Outcome> latest = outcomes_of(engine);
+    outcomes.resize(latest.size());
+    for (std::size_t nth = 0; nth < latest.size(); ++nth) {
+      Outcome& outcome = outcomes[nth];
+      const int failed = outcome.failed_probes + (latest[nth].probe_passed() ? 0 : 1);
+      if (outcome.failed_probes == 0) outcome = std::move(latest[nth]);
+      outcome.probes = round;
+      outcome.failed_probes = failed;
+    }
+  }
   co_await engine.stop();
 }
 
@@ -89,6 +114,9 @@ Json outcome_json(const Outcome& outcome) {
                  {"summary", outcome.summary()},
                  {"evidence", failure.evidence},
                  {"remedy", text_or_null(failure.remedy)},
+                 {"probes", outcome.probes},
+                 {"failed_probes", outcome.failed_probes},
+                 {"note", outcome.status->unguarded ? Json(unguarded_note) : Json()},
                  {"warnings", warnings}});
   return result;
 }
@@ -106,6 +134,8 @@ void say_outcome(const Outcome& outcome) {
   for (const auto& [phase, seconds] : status.timings)
     steps.push_back({name_of(phase), fmt::format("{:7.1f} ms", seconds * 1000), notes[phase]});
   say_table(steps, "  ");
+  if (outcome.probes > 1) say("  {} of {} probes failed", outcome.failed_probes, outcome.probes);
+  if (status.unguarded) say("  {} {}", painted("note:", Tone::notable), unguarded_note);
   if (const auto cause = outcome.cause())
     say("  cause: {}{}", name_of(*cause), status.reason ? " (the reply says " + name_of(*status.reason) + ")" : "");
   if (!outcome.ok()) say("  {}", outcome.summary());
@@ -117,9 +147,10 @@ void say_outcome(const Outcome& outcome) {
     say("  {} {}: {}", painted("warning", Tone::notable), name_of(warning.cause), warning.summary);
 }
 
-Exit check_targets(Settings settings, bool json, bool verbose) {
+Exit check_targets(Settings settings, bool json, bool verbose, int count) {
   if (settings.targets.empty()) return complain(Exit::bad_usage, "there are no targets to check");
   make_single_pass(settings);
+  const Path database = settings.database;
   spdlog::set_level(spdlog::level::off);
   auto storage = StoredState::open(":memory:", settings);
   if (!storage) return complain(Exit::failed, storage.error());
@@ -129,7 +160,7 @@ Exit check_targets(Settings settings, bool json, bool verbose) {
   Engine engine(http, std::move(*storage), std::make_shared<Settings>(std::move(settings)));
   if (verbose)
     http.trace = [](const auto& request, const auto& response) { remark(describe_exchange(request, response)); };
-  loop.run_until_done(probe_all(engine, outcomes));
+  loop.run_until_done(probe_all(engine, database, count, outcomes));
 
   Json results = Json::array();
   for (const Outcome& outcome : outcomes) json ? results.push_back(outcome_json(outcome)) : say_outcome(outcome);
@@ -139,10 +170,10 @@ Exit check_targets(Settings settings, bool json, bool verbose) {
 
 }  // namespace
 
-Exit check(const Common& common, const std::string& subject, const UrlFlags& flags, bool verbose) {
+Exit check(const Common& common, const std::string& subject, const UrlFlags& flags, bool verbose, int count) {
   if (contains(subject, "://") && common.config.empty()) {
     auto settings = settings_from_flags(subject, flags);
-    return settings ? check_targets(std::move(*settings), common.json, verbose)
+    return settings ? check_targets(std::move(*settings), common.json, verbose, count)
                     : complain(Exit::bad_usage, settings.error());
   }
   if (flags != UrlFlags())
@@ -153,7 +184,7 @@ Exit check(const Common& common, const std::string& subject, const UrlFlags& fla
       if (!target) return complain(Exit::bad_usage, target.error());
       settings.targets = {*target};
     }
-    return check_targets(std::move(settings), common.json, verbose);
+    return check_targets(std::move(settings), common.json, verbose, count);
   });
 }
 

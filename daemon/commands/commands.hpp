@@ -32,7 +32,7 @@ struct UrlFlags {
   bool operator==(const UrlFlags&) const = default;
 };
 /// `subject` is a URL, a target's name, or empty for every target.
-Exit check(const Common& common, const std::string& subject, const UrlFlags& flags, bool verbose);
+Exit check(const Common& common, const std::string& subject, const UrlFlags& flags, bool verbose, int count);
 Exit init(const std::string& url, const UrlFlags& flags);
 
 Exit list_incidents(const Common& common, bool only_open, int limit);
@@ -54,7 +54,9 @@ struct KeysRequest {
   std::vector<std::string> keep;
   bool wait = false;
   std::optional<Duration> timeout;
+  bool never_signed = false;
   bool undo = false;
+  bool flushed = false;
 };
 Exit list_keys(const Common& common, const KeysRequest& request);
 Exit gate_signing(const Common& common, const KeysRequest& request);

@@ -12,7 +12,7 @@ namespace {
 
 class GateQuery {
  public:
-  GateQuery(const LedgerClient& ledgers, GateRule rule, LedgerClient::Wanted needed, const KeysRequest& request)
+  GateQuery(const LedgerClient& ledgers, GateRule rule, ControlRequest needed, const KeysRequest& request)
       : ledgers_(ledgers), rule_(rule), needed_(needed), request_(request) {}
 
   Gate decide() {
@@ -22,9 +22,8 @@ class GateQuery {
     Gate gate = look();
     // The daemon may not have seen a script's last step yet. Any other no is given without a mint, since scripts poll.
     const bool behind = gate.obstacle == Obstacle::unknown_key || gate.obstacle == Obstacle::not_published;
-    if (behind || (request_.wait && gate.obstacle == Obstacle::still_signing)) {
-      ledgers_.refresh(behind ? LedgerClient::Wanted::keys : needed_, request_.kid);
-    }
+    if (behind) ledgers_.refresh(ControlRequest::survey, request_.kid);
+    if (request_.wait && gate.obstacle == Obstacle::still_signing) ledgers_.refresh(needed_, request_.kid);
     for (gate = confirmed_look(); request_.wait && worth_waiting(gate) && steady_now() < deadline;
          gate = confirmed_look()) {
       show_progress(gate);
@@ -40,10 +39,17 @@ class GateQuery {
            gate.obstacle != Obstacle::compromised;
   }
 
-  Gate look() const { return ask_gate(rule_, ledgers_.read(), request_.kid, wall_now()); }
+  Gate look() {
+    Gate gate = ask_gate(rule_, ledgers_.read(), request_.kid, wall_now());
+    if (gate.needs_samples && steady_now() >= next_request_) {
+      ledgers_.ask_for_samples(request_.kid);
+      next_request_ = steady_now() + 30s;
+    }
+    return gate;
+  }
 
   /// A key may have begun signing since the last mint, so a yes needs a new one.
-  Gate confirmed_look() const {
+  Gate confirmed_look() {
     if (Gate gate = look(); gate.obstacle) return gate;
     const auto refreshed = ledgers_.refresh(needed_, request_.kid);
     return refreshed ? look() : Gate{Obstacle::stale_ledger, "That cannot be confirmed: " + refreshed.error() + "."};
@@ -65,15 +71,16 @@ class GateQuery {
 
   const LedgerClient& ledgers_;
   GateRule rule_;
-  LedgerClient::Wanted needed_;
+  ControlRequest needed_;
   const KeysRequest& request_;
   bool on_terminal_ = isatty(STDERR_FILENO) == 1;
   std::optional<Obstacle> obstacle_;
   std::string shown_;
   Instant next_line_;
+  Instant next_request_;
 };
 
-Exit answer_gate(const Common& common, const KeysRequest& request, GateRule rule, LedgerClient::Wanted needed) {
+Exit answer_gate(const Common& common, const KeysRequest& request, GateRule rule, ControlRequest needed) {
   return with_database(common, [&](const Settings& settings, storage::Database& database) {
     const LedgerClient ledgers(settings, database, request.issuer);
     const Gate gate = GateQuery(ledgers, rule, needed, request).decide();
@@ -95,11 +102,11 @@ Exit answer_gate(const Common& common, const KeysRequest& request, GateRule rule
 }  // namespace
 
 Exit gate_signing(const Common& common, const KeysRequest& request) {
-  return answer_gate(common, request, can_sign, LedgerClient::Wanted::keys);
+  return answer_gate(common, request, can_sign, ControlRequest::survey);
 }
 
 Exit gate_removal(const Common& common, const KeysRequest& request) {
-  return answer_gate(common, request, can_remove, LedgerClient::Wanted::keys_and_signer);
+  return answer_gate(common, request, request.never_signed ? can_remove_unused : can_remove, ControlRequest::refresh);
 }
 
 }  // namespace mcpcanary::commands

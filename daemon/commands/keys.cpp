@@ -15,9 +15,9 @@ void say_issuer(const std::string& name, const KeyHistory& issuer, Time now) {
       {"KID", "STATE", "ALG", "BITS", "AGE", "SAFE TO REMOVE AT", "ACCEPTED BY"}};
   std::vector<std::string> warnings;
   for (const KeyRecord& record : issuer.ledger.records()) {
-    const auto safe_at = issuer.ledger.safe_to_remove_at(record);
+    const auto safe_at = safe_to_remove_at(issuer, record, now);
     const auto accepted = issuer.accepted_by.targets_of(record.key.id);
-    rows.push_back({record.key.label(), name_of(issuer.ledger.state(record, now)),
+    rows.push_back({record.key.label(), name_of(state_of(issuer, record, now)),
                     printable(record.algorithm().empty() ? record.key.type : record.algorithm()),
                     std::to_string(record.key.bits), in_words(now - record.first_published),
                     safe_at ? date_and_time(*safe_at) : "-", accepted.empty() ? "-" : join_some(accepted)});
@@ -29,6 +29,11 @@ void say_issuer(const std::string& name, const KeyHistory& issuer, Time now) {
   say(name);
   say_table(rows, "  ");
   say("  Step: {}. {}", name_of(step.step), step.next);
+  const auto evidence = evidence_time(issuer);
+  say("  Watched since {}. {}", date_and_time(issuer.ledger.watched_since().value_or(now)),
+      evidence ? fmt::format("The tokens that show the signer are {} old.",
+                             in_words(std::max<Duration>(now - *evidence, 1s)))
+               : "No token has shown the signer.");
   for (const std::string& warning : warnings) say("  {} {}", painted("warning:", Tone::notable), warning);
 }
 
@@ -83,7 +88,7 @@ Exit list_keys(const Common& common, const KeysRequest& request) {
 Exit refresh_keys(const Common& common, const KeysRequest& request) {
   return with_database(common, [&](const Settings& settings, storage::Database& database) {
     const LedgerClient ledgers(settings, database, request.issuer);
-    const auto refreshed = ledgers.refresh(LedgerClient::Wanted::keys_and_signer);
+    const auto refreshed = ledgers.refresh(ControlRequest::refresh);
     return refreshed ? say_keys(common, database, ledgers.read()) : complain(Exit::failed, refreshed.error());
   });
 }
@@ -94,9 +99,14 @@ Exit mark_compromised(const Common& common, const KeysRequest& request) {
     const auto match = the_key(issuers, request.kid, false);
     if (!match) return complain(Exit::failed, match.error());
     const KeyFacts& key = match->record->key;
+    if (request.flushed && !match->record->compromised_at)
+      return complain(Exit::failed, "key " + key.label() + " is not marked compromised");
     storage::mark_compromised(database, key.thumbprint, request.undo ? std::nullopt : std::optional(wall_now()));
+    if (request.flushed) storage::add_request(database, ControlRequest::flushed, key.thumbprint, wall_now());
     if (common.json) {
       say_json({{"kid", key.kid}, {"thumbprint", key.thumbprint}, {"compromised", !request.undo}});
+    } else if (request.flushed) {
+      say("Servers that can no longer be tested now count as rid of key {}.", key.label());
     } else {
       say("Key {} is {}.", key.label(),
           request.undo ? "no longer marked compromised"

@@ -2,6 +2,7 @@
 
 #include "config/settings.hpp"
 #include "diagnosis/keys/gates.hpp"
+#include "storage/controls.hpp"
 #include "storage/keys.hpp"
 
 namespace mcpcanary::commands {
@@ -16,10 +17,11 @@ class LedgerClient {
   KeyHistories read() const;
   bool daemon_running() const;
 
-  enum class Wanted { keys, keys_and_signer };
-  /// Has the daemon poll and mint now, and waits until the ledgers show it. KeyHistories that it no longer watches are
-  /// left out. With `kid`, so are those that lack that key, unless all do.
-  Result<void> refresh(Wanted wanted, const std::string& kid = "") const;
+  /// Has the daemon `refresh` or `survey` now, and waits until the ledgers show it. Ledgers that it no longer watches
+  /// are left out. With `kid`, so are those that lack that key, unless all do.
+  Result<void> refresh(ControlRequest wanted, const std::string& kid = "") const;
+  /// Has the daemon mint often for a while, for the ledgers that have this key.
+  void ask_for_samples(const std::string& kid) const;
 
  private:
   const Settings& settings_;

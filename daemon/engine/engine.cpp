@@ -119,21 +119,24 @@ void Engine::tick() {
   notifier_.refresh_receivers();
 }
 
-void Engine::apply(const Controls& controls) {
+void Engine::apply(Controls controls) {
   notifier_.apply(controls);
-  observe(CompromiseMarked{controls.compromised});
-  for (const auto& [issuer, asked_at] : controls.refresh_requests) {
-    Time& served = refreshed_for_.try_emplace(issuer, started_at_).first->second;
-    if (asked_at <= served) continue;
-    served = asked_at;
-    watches_.refresh(issuer);
+  observe(CompromiseMarked{controls.compromised, controls.requests[ControlRequest::flushed]});
+  observe(SamplesRequested{controls.requests[ControlRequest::sample]});
+  for (const ControlRequest kind : {ControlRequest::refresh, ControlRequest::survey}) {
+    for (const auto& [issuer, asked_at] : controls.requests[kind]) {
+      Time& served = served_.try_emplace({kind, issuer}, started_at_).first->second;
+      if (asked_at <= served) continue;
+      served = asked_at;
+      kind == ControlRequest::refresh ? watches_.refresh(issuer) : watches_.survey(issuer);
+    }
   }
   publish_incidents();
 }
 
 void Engine::shift_clock(Duration step) {
   started_at_ += step;
-  for (auto& entry : refreshed_for_) entry.second += step;
+  for (auto& entry : served_) entry.second += step;
   tokens_.shift_clock(step);
   recorder_.save_tokens_soon();
   observe(ClockSteppedBack{step});
@@ -157,8 +160,13 @@ void Engine::halt() {
   loop_.abandon_tasks();
 }
 
-bool Engine::first_round_done() const {
-  return board_.all_probed() && !watches_.probing() && !watches_.polling() && !regrouping_.is_set();
+bool Engine::round_done() const {
+  return board_.all_probed() && !watches_.probing() && !watches_.polling() && !regrouping_.is_set() &&
+         !watches_.probes_pending();
+}
+
+void Engine::probe_all() {
+  for (const auto& target : layout_.targets) watches_.carry_out(ProbeNow{target->name});
 }
 
 Snapshot Engine::snapshot(bool with_key_histories) const {

@@ -29,7 +29,9 @@ class Engine final : private ProbeObserver {
   const Settings& settings() const { return *settings_; }
   const Layout& layout() const { return layout_; }
   /// Whether every target has been probed, and nothing is in flight.
-  bool first_round_done() const;
+  bool round_done() const;
+  /// Probes every target once more, outside the schedule.
+  void probe_all();
   std::uint64_t probes_completed() const { return board_.probes_completed(); }
   Worker& worker() { return worker_; }
 
@@ -42,7 +44,7 @@ class Engine final : private ProbeObserver {
   void carry_out(const RegroupIssuers& request);
   static void carry_out(const LogKeyEvent& request);
   void replan();
-  void apply(const Controls& controls);
+  void apply(Controls controls);
   void shift_clock(Duration step);
   void tick();
 
@@ -58,9 +60,9 @@ class Engine final : private ProbeObserver {
   Recorder recorder_;
   ClockWatch clock_;
   Watches watches_;
-  /// Requests of `keys refresh` up to these times have been served, or are from before the start.
+  /// Requests of the `keys` commands up to these times have been served, or are from before the start.
   Time started_at_ = wall_now();
-  std::map<std::string, Time> refreshed_for_;
+  std::map<std::pair<ControlRequest, std::string>, Time> served_;
   bool stopping_ = false;
   Timer publishing_;
   Timer regrouping_;

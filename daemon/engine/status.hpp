@@ -19,6 +19,11 @@ struct TargetStatus {
   std::optional<bool> success;
   bool witnesses_accepted = true;
   std::size_t witnesses = 0;
+  /// The first step that it refuses to a request without a token. With `unguarded`, the probe has none.
+  std::optional<Step> guarded_step;
+  bool unguarded = false;
+  /// Set if the latest probe had a good token refused, though another try passed.
+  std::shared_ptr<const Finding> brief_refusal;
   /// The result of the monitor's own checks of its token; empty without one.
   std::optional<bool> token_valid;
   std::vector<std::string> token_problems;

@@ -15,14 +15,16 @@ void describe_tokens(const Evidence& evidence, TargetStatus& status) {
     status.token_problems.emplace_back("no published key verifies it");
   }
   status.token_valid = leading.token ? std::optional(status.token_problems.empty()) : std::nullopt;
+  status.unguarded = evidence.guard && evidence.guard->accepted();
+  status.guarded_step = evidence.guard && !status.unguarded ? std::optional(evidence.guard->step) : std::nullopt;
   status.witnesses = 0;
   status.witnesses_accepted = true;
   for (const Trial* trial : evidence.trials()) {
     if (!trial->token) continue;
-    if (trial->first().reason) ++status.rejections[*trial->first().reason];
+    if (trial->first().reason && !trial->remembered) ++status.rejections[*trial->first().reason];
     if (!leading.token || trial->token->same_signer(*leading.token)) continue;
     ++status.witnesses;
-    const bool excused = trial->token->near_expiry(evidence.now) || evidence.refusal_expected(*trial);
+    const bool excused = trial->token->may_be_called_expired(evidence.now) || evidence.refusal_expected(*trial);
     status.witnesses_accepted &= excused || trial->last().accepted();
   }
 }
@@ -34,7 +36,9 @@ void describe_verdict(const Evidence& evidence, const Verdict& verdict, TargetSt
   status.reason = diagnosis ? diagnosis->trial.main_answer().reason : evidence.leading().last().reason;
   status.summary.clear();
   if (verdict.shared) status.summary = describe_shared_failure(*verdict.shared, evidence).headline;
-  if (verdict.own) status.summary = describe_failure(*verdict.own, evidence).summary;
+  if (const auto& own = verdict.own ? verdict.own : verdict.notice)
+    status.summary = describe_failure(*own, evidence).summary;
+  status.brief_refusal = verdict.brief_refusal ? std::make_shared<Finding>(describe_brief_refusal(evidence)) : nullptr;
   status.success =
       verdict.state == TargetState::unknown ? std::nullopt : std::optional(!evidence.leading().last().failure);
   status.probed_at = evidence.now;

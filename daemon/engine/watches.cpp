@@ -1,9 +1,13 @@
 #include "daemon/engine/watches.hpp"
 
+#include "base/text.hpp"
 #include "daemon/tokens/static_supply.hpp"
 
 namespace mcpcanary {
 namespace {
+
+/// How many of the targets that share a token are shown it the moment that it is minted.
+constexpr std::size_t sample_size = 3;
 
 template <class Map, class Call>
 void if_present(Map& map, const std::string& name, Call call) {
@@ -39,9 +43,25 @@ void Watches::apply(const ReloadPlan& plan, const Settings& settings) {
   }
   for (const auto& [name, credential] : layout.credentials) {
     if (plan.credentials.at(name) != ReloadStep::keep || backoff_lifted.contains(name))
-      bind_credential(credential, layout);
+      bind_credential(credential, layout, settings.one_pass ? Path() : settings.database);
   }
   for (const auto& target : layout.targets) bind_target(target, plan.targets.at(target->name));
+  choose_sample_targets(layout);
+}
+
+void Watches::choose_sample_targets(const Layout& layout) {
+  for (const auto& supply : supplies_) {
+    for (const auto& slot : supply.second->binding().slots) {
+      std::erase_if(slot.second->sample_targets, [&](const std::string& name) {
+        return !targets_.contains(name) || targets_.at(name)->binding().slot != slot.second;
+      });
+    }
+  }
+  for (const auto& target : layout.targets) {
+    const SlotPointer& slot = targets_.at(target->name)->binding().slot;
+    if (slot && slot->sample_targets.size() < sample_size && !has(slot->sample_targets, target->name))
+      slot->sample_targets.push_back(target->name);
+  }
 }
 
 void Watches::retire(const ReloadPlan& plan) {
@@ -66,6 +86,8 @@ void Watches::bind_issuer(const IssuerLayout& issuer, const Layout& layout) {
   const bool discovers = layout.credentials.at(issuer.polled_through).settings->jwks_url.empty();
   JwksReader::Binding binding{issuer.name, credential_states_.at(issuer.polled_through)->client, discovers,
                               issuer.poll_interval};
+  // A credential that has not been polling may still know an address that the JWKS has left.
+  binding.client->doubt_metadata(issuer.poll_interval);
   issuers_.try_emplace(issuer.name, loop)
       .first->second.bind(
           std::make_shared<JwksReader>(loop, ports_.observer, ports_.clock, ports_.keys, std::move(binding)));
@@ -78,10 +100,11 @@ std::shared_ptr<TokenSupply> Watches::new_supply(const CredentialLayout& credent
                                          credential_states_.at(credential.settings->name), ports_.save_budget);
 }
 
-void Watches::bind_credential(const CredentialLayout& credential, const Layout& layout) {
+void Watches::bind_credential(const CredentialLayout& credential, const Layout& layout, const Path& database) {
   const std::string& name = credential.settings->name;
   const CredentialState& state = *credential_states_.at(name);
   TokenSupply::Binding binding{state.settings, state.credential, state.client, layout.defaults, credential.issuer};
+  binding.database = database;
   if (!credential.issuer.empty()) binding.jwks = issuers_.at(credential.issuer).reader();
   for (const auto& [resource, origins] : credential.resources) {
     binding.slots[resource] = ports_.tokens.claim({name, credential.identity, credential.source, resource, origins});
@@ -107,6 +130,7 @@ void Watches::bind_target(const std::shared_ptr<const TargetSettings>& target, R
   }
   // A kept connection is dropped in any case, so that a reload picks up a renewed client certificate.
   if (step != ReloadStep::replace) binding.continuity->memory = watch->binding().continuity->memory;
+  if (watch->binding().target->url == target->url) binding.refusals = watch->binding().refusals;
   watch->rebind(std::move(binding), step == ReloadStep::replace);
 }
 
@@ -127,7 +151,11 @@ Watches::Supplies Watches::supplies_of(const std::string& issuer) const {
 
 void Watches::refresh(const std::string& issuer) {
   carry_out(PollNow{issuer});
-  for (const auto& supply : supplies_of(issuer)) supply->renew_first();
+  for (const auto& supply : supplies_of(issuer)) supply->renew_all();
+}
+
+void Watches::survey(const std::string& issuer) {
+  if_present(issuers_, issuer, [](IssuerWatch& watch) { watch.survey(); });
 }
 
 void Watches::carry_out(const ProbeNow& request) {
@@ -151,13 +179,26 @@ Task<> Watches::check_token_endpoints(CheckTokenEndpoints request) {
 }
 
 void Watches::carry_out(const LookForNewSigner& request) {
-  for (const auto& supply : supplies_of(request.issuer)) {
-    if (supply->look_for_new_signer()) return;
-  }
+  for (const auto& supply : supplies_of(request.issuer)) supply->look_for_new_signer();
 }
 
 void Watches::carry_out(const StopLookingForSigner& request) {
-  for (const auto& supply : supplies_of(request.issuer)) supply->stop_looking_for_signer();
+  if_present(supplies_, request.credential, [](const auto& supply) { supply->stop_looking_for_signer(); });
+}
+
+void Watches::carry_out(const SampleSigners& request) {
+  if_present(supplies_, request.credential, [&](const auto& supply) { supply->sample_every(request.interval); });
+}
+
+void Watches::carry_out(const MintForRepair& request) {
+  SlotPointer slot;
+  if_present(targets_, request.target, [&](const auto& watch) { slot = watch->binding().slot; });
+  if (slot && !has(slot->sample_targets, request.target)) {
+    slot->sample_targets.insert(slot->sample_targets.begin(), request.target);
+    slot->sample_targets.resize(std::min(slot->sample_targets.size(), sample_size));
+  }
+  if_present(supplies_, request.credential,
+             [&](const auto& supply) { supply->renew_if_spare(slot, request.least_age); });
 }
 
 void Watches::carry_out(const MintNow& request) {
@@ -192,6 +233,10 @@ std::vector<CredentialStatus> Watches::credentials() const {
 bool Watches::probing() const {
   return scheduler_.busy() ||
          std::any_of(supplies_.begin(), supplies_.end(), [](const auto& supply) { return supply.second->busy(); });
+}
+
+bool Watches::probes_pending() const {
+  return std::any_of(targets_.begin(), targets_.end(), [](const auto& target) { return target.second->busy(); });
 }
 
 bool Watches::polling() const {

@@ -27,8 +27,10 @@ class Watches {
   void apply(const ReloadPlan& plan, const Settings& settings);
   /// Starts no more probes, polls or mints.
   void stop();
-  /// For `keys refresh`: polls the JWKS and mints once for each credential.
+  /// For `keys refresh`: polls the JWKS and gets every token anew.
   void refresh(const std::string& issuer);
+  /// For `keys can-sign`.
+  void survey(const std::string& issuer);
 
   // A request for something that is no longer watched does nothing.
   void carry_out(const ProbeNow& request);
@@ -36,6 +38,8 @@ class Watches {
   void carry_out(const CheckTokenEndpoints& request);
   void carry_out(const LookForNewSigner& request);
   void carry_out(const StopLookingForSigner& request);
+  void carry_out(const SampleSigners& request);
+  void carry_out(const MintForRepair& request);
   void carry_out(const MintNow& request);
   void carry_out(const RetryMints& request);
   void carry_out(const RenewTokens& request);
@@ -46,6 +50,8 @@ class Watches {
   std::vector<CredentialStatus> credentials() const;
   /// Whether a probe or a mint is in flight.
   bool probing() const;
+  /// Whether a probe is about to start outside the schedule.
+  bool probes_pending() const;
   /// Whether a poll, or the check of a token endpoint, is in flight.
   bool polling() const;
 
@@ -54,7 +60,8 @@ class Watches {
 
   void retire(const ReloadPlan& plan);
   void bind_issuer(const IssuerLayout& issuer, const Layout& layout);
-  void bind_credential(const CredentialLayout& credential, const Layout& layout);
+  void bind_credential(const CredentialLayout& credential, const Layout& layout, const Path& database);
+  void choose_sample_targets(const Layout& layout);
   void bind_target(const std::shared_ptr<const TargetSettings>& target, ReloadStep step);
   std::shared_ptr<TokenSupply> new_supply(const CredentialLayout& credential);
   Supplies supplies_of(const std::string& issuer) const;

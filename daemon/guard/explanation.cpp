@@ -73,8 +73,11 @@ class Explainer {
 
   void describe_key(const Ledger& ledger, const KeyRecord& record, const oauth::Token& token) {
     const std::string key = record.key.label();
-    out_.signature = fmt::format("verifies with key {}, which is {}", key,
-                                 replace_all(name_of(ledger.state(record, facts_.now)), "_", " "));
+    const char* state = record.removed_at     ? "removed"
+                        : record.signing()    ? "signing"
+                        : record.last_signing ? "published, and no longer signing"
+                                              : "published";
+    out_.signature = fmt::format("verifies with key {}, which is {}", key, state);
     const auto note = [&](const char* event, std::optional<Time> at) {
       if (at) out_.key_history.push_back(fmt::format("{} at {}", event, moment(*at)));
     };

@@ -5,21 +5,30 @@
 namespace mcpcanary {
 namespace {
 
+Json evidence_age(const KeyHistory& issuer, Time now) {
+  const auto time = evidence_time(issuer);
+  return time ? Json(std::max<std::int64_t>(unix_seconds(now) - unix_seconds(*time), 0)) : Json();
+}
+
 Json key_json(const std::string& name, const KeyHistory& issuer, const KeyRecord& record, Time now) {
+  const Gate gate = can_remove(issuer, record, now);
+  const Json answer = {{"ok", !gate.obstacle}, {"obstacle", gate.obstacle}, {"summary", gate.explanation}};
   return {{"issuer", name},
+          {"can_remove", record.removed_at ? Json() : answer},
+          {"evidence_age_seconds", evidence_age(issuer, now)},
           {"kid", text_or_null(record.key.kid)},
           {"thumbprint", record.key.thumbprint},
           {"alg", text_or_null(record.algorithm())},
           {"type", record.key.type},
           {"bits", record.key.bits},
-          {"state", issuer.ledger.state(record, now)},
+          {"state", state_of(issuer, record, now)},
           {"age_seconds", unix_seconds(now) - unix_seconds(record.first_published)},
           {"first_published_at", rfc3339(record.first_published)},
           {"first_signing_at", time_or_null(record.first_signing)},
           {"last_signing_at", time_or_null(record.last_signing)},
           {"superseded_at", time_or_null(record.superseded_at)},
           {"needed_until", time_or_null(issuer.ledger.needed_until(record))},
-          {"safe_to_remove_at", time_or_null(issuer.ledger.safe_to_remove_at(record))},
+          {"safe_to_remove_at", time_or_null(safe_to_remove_at(issuer, record, now))},
           {"removed_at", time_or_null(record.removed_at)},
           {"removal", record.removed_at ? Json(record.removal) : Json()},
           {"compromised_at", time_or_null(record.compromised_at)},
@@ -36,16 +45,15 @@ RotationStep rotation_step(const KeyHistory& issuer, Time now) {
     return found == ledger.records().rend() ? nullptr : &*found;
   };
   const auto in_state = [&](KeyState state) {
-    return newest([&](const KeyRecord& record) { return ledger.state(record, now) == state; });
+    return newest([&](const KeyRecord& record) { return state_of(issuer, record, now) == state; });
   };
   if (const auto* key = newest([](const KeyRecord& record) { return record.compromised_at && !record.removed_at; })) {
     return {KeyState::removable, fmt::format("Remove key {} now: it is marked compromised.", key->key.label())};
   }
   if (const auto* key = newest([&](const KeyRecord& record) { return ledger.strands_tokens(record, now); })) {
     return {KeyState::in_grace,
-            fmt::format(
-                "Key {} was removed too early. Publish it again until {}, unless it was compromised.", key->key.label(),
-                clock_time(std::max(ledger.safe_to_remove_at(*key), ledger.needed_until(*key)).value_or(now), now))};
+            fmt::format("Key {} was removed too early. Publish it again until {}, unless it was compromised.",
+                        key->key.label(), clock_time(ledger.valid_until(*key), now))};
   }
   for (const KeyState step : {KeyState::in_grace, KeyState::removable}) {
     if (const auto* key = in_state(step)) return {step, can_remove(issuer, *key, now).explanation};
@@ -87,6 +95,8 @@ Json keys_json(const KeyHistories& issuers, Time now) {
                      {"step", step.step},
                      {"next", step.next},
                      {"polled_at", time_or_null(issuer.status.polled_at)},
+                     {"watched_since", time_or_null(issuer.ledger.watched_since())},
+                     {"evidence_age_seconds", evidence_age(issuer, now)},
                      {"stale", is_stale(issuer.status, now)}});
   }
   return {{"keys", std::move(keys)}, {"issuers", std::move(steps)}};

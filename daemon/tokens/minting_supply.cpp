@@ -46,6 +46,10 @@ oauth::TokenPointer MintingSupply::presentable(const TokenSlot& slot) const {
 }
 
 Task<> MintingSupply::replace(SlotPointer slot, oauth::TokenPointer failed, bool worked_before, Duration first_wait) {
+  {
+    // A mint that is under way may replace it, and a second could revoke the first one's token.
+    const auto mint_over = co_await slot->minting.acquire();
+  }
   if (slot->held.current() != failed) co_return;
   slot->mint = oauth::after_failure(slot->mint, *failed, worked_before, first_wait, renewal_interval(), moment_now());
   if (slot->mint.wanted_at || failed->near_expiry(wall_now())) co_await mint(slot);
@@ -59,6 +63,14 @@ Task<> MintingSupply::mint(SlotPointer slot) {
     if (in_use(*slot)) ++slot->mint.tries;
   }
   schedule(slot);
+}
+
+Task<> MintingSupply::mint_and_announce(SlotPointer slot) {
+  const oauth::TokenPointer before = slot->held.current();
+  co_await mint(slot);
+  if (!in_use(*slot) || !before || slot->held.current()->id == before->id) co_return;
+  ports_.observer.observe(
+      TokenRenewed{settings().name, slot->sample_targets, !slot->held.current()->same_signer(*before)});
 }
 
 Task<> MintingSupply::try_to_mint(SlotPointer slot) {
@@ -173,6 +185,29 @@ void MintingSupply::renew_in(const SlotPointer& slot, Duration delay) {
   schedule(slot);
 }
 
+void MintingSupply::renew_all() {
+  Duration delay{};
+  for (const auto& entry : binding_.slots) renew_in(entry.second, std::exchange(delay, delay + burst_spacing));
+}
+
+void MintingSupply::renew_if_spare(const SlotPointer& slot, Duration least_age) {
+  SlotPointer chosen = slot;
+  for (auto entry = binding_.slots.begin(); !chosen && entry != binding_.slots.end(); ++entry) {
+    const oauth::TokenPointer& held = entry->second->held.current();
+    if (held && held->verifiable && ledger().status_of(held->key, wall_now()) == KeyStatus::unpublished)
+      chosen = entry->second;
+  }
+  if (!chosen) return;
+  const oauth::TokenPointer& token = chosen->held.current();
+  if (token && wall_now() - token->obtained_at >= least_age && !chosen->mint.wanted_at && has_spare_mints())
+    renew_in(chosen, 0s);
+}
+
+void MintingSupply::sample_every(std::optional<Duration> interval) {
+  sample_interval_ = interval;
+  for (const auto& entry : binding_.slots) schedule(entry.second);
+}
+
 void MintingSupply::renew_like(const TokenFacts& token) {
   Duration delay{};
   for (const auto& [resource, slot] : binding_.slots) {
@@ -188,20 +223,24 @@ void MintingSupply::lift_backoff() {
 
 void MintingSupply::schedule(const SlotPointer& slot) {
   if (!in_use(*slot)) return;
-  const auto due = oauth::next_mint_time(slot->held.current().get(), slot->mint, settings().mint_interval,
-                                         state_->retry_at(), moment_now());
+  std::optional<Duration> interval = settings().mint_interval;
+  if (sample_interval_ && has_spare_mints()) interval = std::min(*sample_interval_, renewal_interval());
+  const auto due =
+      oauth::next_mint_time(slot->held.current().get(), slot->mint, interval, state_->retry_at(), moment_now());
   if (!due) return;
-  slot->renewal.set(
-      *due, [this, waiting = std::weak_ptr(slot)] { ports_.loop.spawn(mint(waiting.lock()), shared_from_this()); });
-}
-
-bool MintingSupply::look_for_new_signer() {
-  search_for_signer(0);
-  return true;
+  slot->renewal.set(*due, [this, waiting = std::weak_ptr(slot)] {
+    ports_.loop.spawn(mint_and_announce(waiting.lock()), shared_from_this());
+  });
 }
 
 void MintingSupply::search_for_signer(int round) {
-  renew_first();
+  // A key may sign for only some resources. In a large fleet each round tries others.
+  constexpr std::size_t most_slots = 4;
+  const std::size_t count = has_spare_mints() ? std::min(most_slots, binding_.slots.size()) : 1;
+  for (std::size_t nth = 0; nth < count; ++nth) {
+    const auto position = static_cast<std::ptrdiff_t>((round * count + nth) % binding_.slots.size());
+    renew_in(std::next(binding_.slots.begin(), position)->second, 0s);
+  }
   // The mints fall 1, 2, 4, 8… poll intervals after the change.
   const Duration poll_interval = binding_.jwks->interval();
   const Duration usual = renewal_interval();
@@ -210,11 +249,12 @@ void MintingSupply::search_for_signer(int round) {
 }
 
 void MintingSupply::complete_summary(TokensHeld& held) const {
-  if (const auto& first = first_slot()->held.current()) held.signer_known_at = first->obtained_at;
+  held.signer_known_at = Time::max();
   const Duration allowance = 2 * settings().jwks_interval + 5s;
   for (const auto& [resource, slot] : binding_.slots) {
     const oauth::TokenPointer& current = slot->held.current();
     const Time overdue_at = current ? oauth::renewal_time(*current, settings().mint_interval) + allowance : Time();
+    held.signer_known_at = std::min(held.signer_known_at, current ? std::optional(current->obtained_at) : std::nullopt);
     held.overdue_at = std::min(held.overdue_at, overdue_at);
   }
   held.renewal_denied = state_->renewal_denied;

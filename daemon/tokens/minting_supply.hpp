@@ -16,8 +16,11 @@ class MintingSupply : public TokenSupply {
   Task<> prepare(SlotPointer slot) override;
   oauth::TokenPointer presentable(const TokenSlot& slot) const override;
   void renew_first() override { renew_in(first_slot(), 0s); }
+  void renew_all() override;
   void renew_like(const TokenFacts& token) override;
-  bool look_for_new_signer() override;
+  void renew_if_spare(const SlotPointer& slot, Duration least_age) override;
+  void sample_every(std::optional<Duration> interval) override;
+  void look_for_new_signer() override { search_for_signer(0); }
   void stop_looking_for_signer() override { signer_search_.cancel(); }
   void lift_backoff() override;
   Task<> check_endpoint(bool jwks_failing) override;
@@ -31,6 +34,8 @@ class MintingSupply : public TokenSupply {
 
   /// Callers that overlap share one try.
   Task<> mint(SlotPointer slot);
+  /// For a mint that no probe is waiting for.
+  Task<> mint_and_announce(SlotPointer slot);
   Task<> try_to_mint(SlotPointer slot);
   /// Empty while backing off or out of budget, when nothing is sent.
   Task<std::optional<oauth::Outcome<oauth::Token>>> request_token(SlotPointer slot);
@@ -44,6 +49,7 @@ class MintingSupply : public TokenSupply {
   Duration renewal_interval() const { return oauth::renewal_interval(state_->lifetime, settings().mint_interval); }
   int daily_need() const { return oauth::daily_need(binding_.slots.size(), renewal_interval()); }
   int daily_limit() const { return settings().max_mints_per_day.value_or(oauth::default_daily_limit(daily_need())); }
+  bool has_spare_mints() const { return state_->budget.has_spare(daily_limit(), daily_need(), wall_now()); }
 
   const ClockWatch& clock_;
   std::shared_ptr<CredentialState> state_;
@@ -51,6 +57,7 @@ class MintingSupply : public TokenSupply {
   Semaphore in_flight_;
   bool ping_failing_ = false;
   Instant next_ping_;
+  std::optional<Duration> sample_interval_;
   Timer signer_search_;
 };
 

@@ -38,6 +38,8 @@ struct TokenSlot {
   oauth::Origins origins;
   oauth::HeldTokens held;
   oauth::MintState mint;
+  /// A few of the targets that use it, to show each new token to. One that waits for a new token gets a place.
+  std::vector<std::string> sample_targets;
   /// Set while no target uses it.
   std::optional<Instant> unused_since;
   Semaphore minting;

@@ -57,6 +57,17 @@ Task<oauth::Outcome<Json>> TokenSupply::introspect(SlotPointer slot, oauth::Toke
   co_return last->reply;
 }
 
+Task<std::optional<std::string>> TokenSupply::introspection_failure(oauth::TokenPointer token, Duration for_how_long) {
+  const Instant asked_at = steady_now();
+  const auto turn = co_await asking_endpoint_.acquire();
+  if (endpoint_asked_at_ < asked_at - for_how_long) {
+    const auto client = binding_.client;
+    introspection_failure_ = co_await client->introspection_failure(token->value);
+    endpoint_asked_at_ = steady_now();
+  }
+  co_return introspection_failure_;
+}
+
 Task<> TokenSupply::refresh_keys(Instant since) {
   if (const auto jwks = binding_.jwks) co_await jwks->refresh_since(since);
 }
@@ -93,14 +104,16 @@ Task<> TokenSupply::adopt(SlotPointer slot, oauth::Token token) {
   }
   validate(token, slot->resource);
   token.key = oauth::find_signer(token, ledger(), settings().algorithms);
-  const bool known_to_be_unpublished = previous && previous->key.empty() && previous->same_signer(token);
-  if (token.verifiable && token.key.empty() && !known_to_be_unpublished) {
-    co_await refresh_keys(received);
+  if (const auto jwks = binding_.jwks; jwks && token.verifiable && token.key.empty()) {
+    const bool known_to_be_unpublished = previous && previous->key.empty() && previous->same_signer(token);
+    jwks->doubt_address();
+    if (!known_to_be_unpublished) co_await jwks->refresh_since(received);
     token.key = oauth::find_signer(token, ledger(), settings().algorithms);
   }
   if (!in_use(*slot)) co_return;
 
   TokenSeen seen{settings().name, token};
+  seen.arrived = true;
   if (previous) seen.replaced = *previous;
   slot->held.accept(std::make_shared<oauth::Token>(std::move(token)), wall_now());
   // The file keeps a refused token until its probe has been judged, so that a crash meanwhile does not hide the
@@ -119,6 +132,7 @@ void TokenSupply::validate(oauth::Token& token, const std::string& resource) con
   token.verifiable = has(settings().algorithms, token.alg);
   token.problems.clear();
   const auto jwt = jose::Jwt::parse(token.value);
+  if (jwt) token.claims = oauth::describe_claims(jwt->claims());
   if (!jwt || settings().validation == Validation::introspection_only) return;
   const Time on_issuers_clock = token.obtained_at + token.issuer_clock_offset;
   for (auto& problem : oauth::claim_problems(jwt->claims(), settings(), resource, on_issuers_clock)) {
@@ -137,13 +151,15 @@ void TokenSupply::summarize_soon() {
 
 void TokenSupply::summarize() {
   if (retired_) return;
-  TokensHeld held{.credential = settings().name};
+  TokensHeld held{.credential = settings().name, .slots = binding_.slots.size(), .signer_shown_at = Time::max()};
   for (const auto& [resource, slot] : binding_.slots) {
     for (const auto& token : slot->held.all()) {
       Time& until = held.held_until[token->key];
       until = std::max(until, token->expires_at.value_or(Time::max()));
     }
     const oauth::TokenPointer& current = slot->held.current();
+    held.signer_shown_at = std::min(
+        held.signer_shown_at, current && current->verifiable ? std::optional(current->signed_by()) : std::nullopt);
     if (!current) continue;
     const auto alike = std::find_if(held.current.begin(), held.current.end(),
                                     [&](const TokenFacts& other) { return other.same_signer(*current); });

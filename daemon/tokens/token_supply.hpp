@@ -36,6 +36,8 @@ class TokenSupply : public std::enable_shared_from_this<TokenSupply> {
     std::shared_ptr<JwksReader> jwks;
     /// By resource.
     std::map<std::string, SlotPointer> slots;
+    /// Where the database is, beside which commands note their mints. Empty for a command.
+    Path database;
   };
 
   TokenSupply(const TokenSupply&) = delete;
@@ -59,6 +61,10 @@ class TokenSupply : public std::enable_shared_from_this<TokenSupply> {
                                             Duration probe_interval);
   /// Asks the issuer about a token. Only callers that overlap share an answer.
   Task<oauth::Outcome<Json>> introspect(SlotPointer slot, oauth::TokenPointer token);
+  /// How the issuer's introspection endpoint is failing, if it has one. One answer serves all callers for a moment.
+  Task<std::optional<std::string>> introspection_failure(oauth::TokenPointer token, Duration for_how_long);
+  /// For an issuer whose mints may revoke each other: keeps other experiments from minting meanwhile.
+  Task<Semaphore::Permit> mint_alone() { return minting_alone_.acquire(); }
   /// Returns once the ledger has seen a JWKS that was fetched after `since`, if there is one to fetch.
   Task<> refresh_keys(Instant since);
 
@@ -66,10 +72,14 @@ class TokenSupply : public std::enable_shared_from_this<TokenSupply> {
 
   /// Gets one new token, to learn which key signs.
   virtual void renew_first() = 0;
+  /// Gets every token anew.
+  virtual void renew_all() { renew_first(); }
   /// Renews each current token that has the same signer.
   virtual void renew_like(const TokenFacts& /*token*/) {}
-  /// Returns false if its tokens cannot show a new signer.
-  virtual bool look_for_new_signer() { return false; }
+  /// Replaces a token that is this old, if the budget has room. A null slot means one whose key is unpublished.
+  virtual void renew_if_spare(const SlotPointer& /*slot*/, Duration /*least_age*/) {}
+  virtual void sample_every(std::optional<Duration> /*interval*/) {}
+  virtual void look_for_new_signer() {}
   virtual void stop_looking_for_signer() {}
   virtual void lift_backoff() {}
   /// Asks the token endpoint without credentials, if `check_token_endpoint` or a failing JWKS calls for it.
@@ -82,7 +92,12 @@ class TokenSupply : public std::enable_shared_from_this<TokenSupply> {
   virtual bool busy() const { return summary_.is_set(); }
 
  protected:
-  explicit TokenSupply(Ports ports) : ports_(std::move(ports)), summary_(ports_.loop), later_save_(ports_.loop) {}
+  explicit TokenSupply(Ports ports)
+      : ports_(std::move(ports)),
+        summary_(ports_.loop),
+        later_save_(ports_.loop),
+        minting_alone_(ports_.loop, 1),
+        asking_endpoint_(ports_.loop, 1) {}
 
   /// After a reload, or at the start.
   virtual void resume() = 0;
@@ -98,18 +113,22 @@ class TokenSupply : public std::enable_shared_from_this<TokenSupply> {
   bool in_use(const TokenSlot& slot) const { return !retired_ && !slot.unused_since; }
   const SlotPointer& first_slot() const { return binding_.slots.begin()->second; }
   const CredentialSettings& settings() const { return *binding_.settings; }
+  const Ledger& ledger() const { return ledger_of(ports_.keys, binding_.issuer); }
 
   Ports ports_;
   Binding binding_;
   bool retired_ = false;
 
  private:
-  const Ledger& ledger() const { return ledger_of(ports_.keys, binding_.issuer); }
   void validate(oauth::Token& token, const std::string& resource) const;
   void identify(const TokenSlot& slot, oauth::Token& token);
 
   Timer summary_;
   Timer later_save_;
+  Semaphore minting_alone_;
+  Semaphore asking_endpoint_;
+  std::optional<Instant> endpoint_asked_at_;
+  std::optional<std::string> introspection_failure_;
 };
 
 }  // namespace mcpcanary

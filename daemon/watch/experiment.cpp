@@ -1,6 +1,7 @@
 #include "daemon/watch/experiment.hpp"
 
 #include "base/text.hpp"
+#include "daemon/tokens/command_mints.hpp"
 #include "diagnosis/rules/target_rules.hpp"
 #include "probes/oauth/claims.hpp"
 #include "probes/refusal/answer.hpp"
@@ -18,19 +19,21 @@ Task<> Experiment::run() {
   }
   co_await present(evidence_.current);
   const Answer& first = evidence_.current.first();
-  if (first.status == 0 || first.failure == Cause::timeout) co_return;
-  for (const auto& witness : witnesses) {
-    evidence_.witnesses.push_back(trial_of(witness));
-    co_await present(evidence_.witnesses.back());
+  if (first.status == 0 || first.failure == Cause::timeout) {
+    co_await retry_unanswered();
+    co_return;
   }
+  for (const auto& witness : witnesses) co_await present_witness(witness);
   co_await introspect(evidence_.current);
   co_await investigate();
+  co_await examine_healthy_target();
+  binding_.refusals->remember(evidence_, moment_now());
 }
 
 Trial Experiment::trial_of(const oauth::TokenPointer& token) {
   if (!token) return {};
   tokens_.push_back(token);
-  return {.token = *token, .problems = token->problems};
+  return {.token = *token, .just_minted = wall_now() - token->issued_at < 2500ms, .problems = token->problems};
 }
 
 oauth::TokenPointer Experiment::token_of(const Trial& trial) const {
@@ -48,18 +51,46 @@ void Experiment::update_evidence() {
   observer_.complete(evidence_);
 }
 
+Task<Answer> Experiment::ask(Secret token, mcp::Plan plan, bool new_connection, mcp::Report* kept) {
+  auto report = co_await binding_.present(http_, std::move(token), plan, new_connection);
+  Answer answer = read_answer(report);
+  if (answer.refused() || !answer.redirect.empty()) binding_.refusals->spend(steady_now());
+  if (kept != nullptr) *kept = std::move(report);
+  co_return answer;
+}
+
+// Every token goes through every step, since a server may check it at any one of them.
 Task<> Experiment::present(Trial& trial) {
-  const bool leading = &trial == &evidence_.leading();
-  mcp::Plan plan;
-  plan.assertions = leading;
-  // Some servers check tokens only when a tool is called. Otherwise the first request tells.
-  if (!leading && &trial != &evidence_.current && !binding_.target->call) plan.until = Step::greeting;
+  const bool leads = &trial == &leading();
+  const mcp::Plan plan{.assertions = leads};
   const bool first_of_round = &trial == &evidence_.current && trial.answers.empty();
   const Secret token = trial.token ? token_of(trial)->value : Secret();
-  auto report = co_await binding_.present(http_, token, plan, !first_of_round);
-  trial.answers.push_back(read_answer(report));
+  Answer answer = co_await ask(token, plan, !first_of_round, leads ? &report_ : nullptr);
+  trial.answers.push_back(std::move(answer));
   update_evidence();
-  if (leading) report_ = std::move(report);
+  trial.refused_last_time = binding_.refusals->is_repeat(trial);
+}
+
+Task<> Experiment::present_witness(oauth::TokenPointer witness) {
+  Trial& trial = evidence_.witnesses.emplace_back(trial_of(witness));
+  update_evidence();
+  if (const Answer* earlier = binding_.refusals->standing_refusal(trial, evidence_, interval(), moment_now())) {
+    trial.answers = {*earlier};
+    trial.remembered = trial.refused_last_time = true;
+    co_return;
+  }
+  co_await present(trial);
+  // One replica may have dropped a compromised key before the others.
+  const bool newly_refused =
+      trial.key_status == KeyStatus::compromised && trial.token_accepted_before && !trial.refused_last_time;
+  while (newly_refused && trial.always(&Answer::refused) && room() > 1) co_await present(trial);
+}
+
+Task<> Experiment::ask_anonymously(Step until) {
+  const mcp::Plan plan{until, false};
+  Answer answer = co_await ask(Secret(), plan, true, nullptr);
+  evidence_.anonymous = std::move(answer);
+  update_evidence();
 }
 
 Task<> Experiment::introspect(Trial& trial) {
@@ -90,74 +121,206 @@ Task<> Experiment::introspect(Trial& trial) {
 
 std::vector<Trial*> Experiment::suspects() {
   auto trials = evidence_.trials();
-  const bool any_accepted =
-      std::any_of(trials.begin(), trials.end(), [](Trial* trial) { return trial->always(&Answer::accepted); });
+  const bool has_control = evidence_.has_control();
   std::erase_if(trials, [&](const Trial* trial) {
-    const bool expected = trial->token ? evidence_.refusal_expected(*trial) : binding_.supply != nullptr;
+    const bool leads = trial == &leading();
+    const bool matters = evidence_.counts_against_server(*trial) || (leads && trial->token) ||
+                         (leads && !trial->last().refused()) || trial->key_status == KeyStatus::compromised;
     // A tool is called again only if it worked with another token.
-    const bool tool_is_broken = trial->last().failure == Cause::tool_failure && !any_accepted;
-    return expected || tool_is_broken || !trial->always(&Answer::suspect) || trial->inconsistent() ||
-           explained_by_ledger(*trial);
+    const bool tool_is_broken = trial->last().failure == Cause::tool_failure && !has_control;
+    const bool expected = evidence_.refusal_expected(*trial) && trial->last().refused();
+    return !matters || expected || tool_is_broken || trial->remembered || trial->excused ||
+           !trial->always(&Answer::suspect) || trial->inconsistent() || explained_by_ledger(*trial);
   });
   return trials;
 }
 
+/// A second connection may reach another replica. A timeout is too dear to repeat without a sign of that.
+Task<> Experiment::retry_unanswered() {
+  const Answer first = evidence_.current.first();
+  const bool intermittent = evidence_.open_cause == Cause::intermittent_failure || evidence_.recent.brief_failures > 0;
+  const bool cheap = first.failure == Cause::connect_failure && !evidence_.open_cause;
+  if (first.overload || !first.failure || !may_be_intermittent(*first.failure) || (!cheap && !intermittent)) co_return;
+  for (int retry = 0; retry < 2 && evidence_.current.last().failure == first.failure; ++retry) {
+    co_await pause();
+    co_await present(evidence_.current);
+  }
+}
+
 Task<> Experiment::investigate() {
   const Instant noticed = steady_now();
-  // The cheapest test comes first: a refusal that a second try does not repeat needs no other.
-  if (!suspects().empty()) co_await sleep_for(std::min<Duration>(binding_.target->cadence.interval / 10, 200ms));
-  for (Trial* trial : suspects()) co_await present(*trial);
-  if (!binding_.supply) co_return;
+  const Trial& current = evidence_.current;
+  if (evidence_.revokes_own_tokens && current.minted_over &&
+      (current.first().refused() || current.first().may_ask_for_login()))
+    co_return;
+  const bool worth_it = co_await excuse_replaced_token();
+  if (!worth_it) co_return;
+  const bool bare_403 = current.first().refused() && current.first().status == 403 && !current.first().about_token;
+  if (bare_403 && binding_.supply && !current.refused_last_time) co_await ask_anonymously(current.first().step);
+  co_await repeat_failures();
+  if (!binding_.supply) {
+    co_await confirm_without_control(evidence_.current, noticed);
+    co_return;
+  }
   // For a fault that is already named, the scheduled polls are fresh enough.
-  if (!suspects().empty() && !evidence_.open_cause) {
+  const auto is_news = [&](const Trial* trial) {
+    return !evidence_.open_cause || (trial->last().refused() && !trial->refused_last_time);
+  };
+  if (const auto failed = suspects(); std::any_of(failed.begin(), failed.end(), is_news)) {
     co_await binding_.supply->refresh_keys(noticed);
     update_evidence();
   }
+  co_await confirm_without_control(evidence_.current, noticed);
   co_await try_fresh_token();
+  if (current.excused && evidence_.fresh) co_await confirm_without_control(*evidence_.fresh, noticed);
   for (Trial* trial : suspects()) {
-    if (trial != &evidence_.current && trial != &evidence_.leading()) co_await introspect(*trial);
+    if (trial != &evidence_.current && trial != &leading()) co_await introspect(*trial);
   }
+  co_await check_introspection();
   co_await compare_with_control();
+}
+
+/// Some issuers revoke a client's token when they give it another. Gives false while a command's token must not be.
+Task<bool> Experiment::excuse_replaced_token() {
+  Trial& current = evidence_.current;
+  const bool should_work = current.token_accepted_before || current.key_accepted_before;
+  if (!should_work || !current.first().refused() || current.key_gone() || evidence_.open_cause) co_return true;
+  const Duration timeout = binding_.target->cadence.timeout;
+  const auto command_until = last_command_mint(binding_.supply->binding().database);
+  const Time now = wall_now();
+  if (command_until > std::max(current.token->obtained_at, evidence_.last_healthy.value_or(Time()) - timeout) &&
+      command_until < now + 1h) {
+    current.excused = true;
+    co_return command_until <= now;
+  }
+  const auto renewal_over = co_await binding_.slot->minting.acquire();
+  const oauth::TokenPointer& latest = binding_.slot->held.current();
+  current.excused = latest->id != current.token->id && latest->same_signer(*current.token) &&
+                    binding_.slot->mint.replaced_at < steady_now() - timeout;
+  co_return true;
+}
+
+/// The cheapest test comes first: a failure that a second try does not repeat needs no other.
+Task<> Experiment::repeat_failures() {
+  auto trials = suspects();
+  std::erase_if(trials, [&](const Trial* trial) {
+    // Without a control, the current token is tried again later in any case.
+    const bool can_wait =
+        waits_to_confirm(evidence_.current) && (trial != &evidence_.current || (room() < 3 && !trial->just_minted));
+    return trial->last().refused() && (trial->refused_last_time || can_wait);
+  });
+  if (trials.empty()) co_return;
+  co_await pause();
+  for (Trial* trial : trials) co_await present(*trial);
+  // Errors get nobody banned, and more tries tell one bad replica from an outage.
+  if (evidence_.open_cause && evidence_.open_cause != Cause::intermittent_failure) co_return;
+  for (int repeat = 0; repeat < 2; ++repeat) {
+    for (Trial* trial : suspects()) {
+      if (trial->last().server_error()) co_await present(*trial);
+    }
+  }
+}
+
+/// Whether a fresh token could fare better than the current one.
+Task<bool> Experiment::token_may_matter() {
+  const Trial& current = evidence_.current;
+  if (current.active == false && token_of(current)->was_active) co_return true;
+  if (current.always(&Answer::refused)) co_return !current.inconsistent();
+  if (!current.always(&Answer::suspect) || current.last().failure == Cause::tool_failure) co_return false;
+  co_await ask_anonymously(current.first().step);
+  // If it fails in the same way without a token, a mint would be wasted, unless that is how it refuses a dead one.
+  co_return evidence_.anonymous->status / 100 != current.first().status / 100 ||
+      (current.key_gone() && !current.first().server_error());
 }
 
 Task<> Experiment::try_fresh_token() {
   Trial& current = evidence_.current;
   if (!current.token) co_return;
+  const bool matters = co_await token_may_matter();
+  if (!matters) co_return;
   const oauth::TokenPointer token = token_of(current);
-  const bool turned_inactive = current.active == false && token->was_active;
-  const bool refused = current.always(&Answer::refused) && !current.inconsistent();
-  if (current.always(&Answer::server_error)) {
-    const mcp::Plan greeting{Step::greeting, false};
-    const auto report = co_await binding_.present(http_, Secret(), greeting, true);
-    evidence_.anonymous = read_answer(report);
-    // If it fails without a token too, a mint would be wasted.
-    if (evidence_.anonymous->server_error()) co_return;
-  } else if (!refused && !turned_inactive) {
-    co_return;
-  }
-  const bool surprising = current.token_accepted_before && evidence_.earlier_brief_refusals == 0 &&
-                          (refused || turned_inactive || current.key_status == KeyStatus::removed_early);
-  const auto fresh =
-      co_await binding_.supply->replacement_for(binding_.slot, token, surprising, binding_.target->cadence.interval);
+  const bool dead =
+      current.always(&Answer::refused) || current.active == false || current.key_status == KeyStatus::removed_early;
+  // A token that this target has never seen needs a control too, unless it was itself minted as one.
+  const bool untried = current.key_accepted_before && !evidence_.open_cause && !current.just_minted &&
+                       binding_.slot->mint.replaced_at < steady_now() - 2 * interval();
+  const bool surprising = dead && evidence_.recent.brief_refusals == 0 && !current.refused_last_time &&
+                          (current.token_accepted_before || current.minted_over || current.excused || untried);
+  std::optional<Semaphore::Permit> alone;
+  if (current.minted_over) alone.emplace(co_await binding_.supply->mint_alone());
+  const auto fresh = co_await binding_.supply->replacement_for(binding_.slot, token, surprising, interval());
   if (!fresh) co_return;
+  current.excused &= token->same_signer(*fresh);
   std::erase_if(evidence_.witnesses, [&](const Trial& witness) { return witness.token->same_signer(*fresh); });
   evidence_.fresh = trial_of(fresh);
   co_await present(*evidence_.fresh);
-  if (evidence_.fresh->last().suspect()) co_await present(*evidence_.fresh);
+  const Answer& answer = evidence_.fresh->last();
+  if (answer.suspect() && !explained_by_ledger(*evidence_.fresh)) co_await present(*evidence_.fresh);
   co_await introspect(*evidence_.fresh);
 }
 
-Task<> Experiment::compare_with_control() {
-  if (suspects().empty()) co_return;
-  // A success between two failures shows that the token, and not the moment, makes the difference.
-  for (Trial* trial : evidence_.trials()) {
-    if (!trial->always(&Answer::accepted)) continue;
-    if (!evidence_.fresh || trial != &*evidence_.fresh) co_await present(*trial);
-    // Twice, or a balancer that alternates between two replicas would look like a refusal of this one token.
-    for (int repeat = 0; repeat < 2; ++repeat) {
-      for (Trial* suspect : suspects()) co_await present(*suspect);
-    }
+/// A server that asks the issuer about each token fails when that endpoint does.
+Task<> Experiment::check_introspection() {
+  const Trial& trial = leading();
+  const Answer& answer = trial.last();
+  const bool fails_only_with_token =
+      answer.refused() || (answer.server_error() && evidence_.anonymous && evidence_.anonymous->refused());
+  if (!trial.token || !fails_only_with_token || !answer.vague() || answer.blames.missing_key ||
+      answer.blames.signature || answer.reason == Reason::missing_token || evidence_.has_control() ||
+      trial.key_gone() || trial.active) {
     co_return;
+  }
+  auto failure =
+      co_await binding_.supply->introspection_failure(token_of(trial), std::min<Duration>(interval() / 2, 3s));
+  evidence_.introspection_failure = std::move(failure);
+}
+
+/// With no token that works, only time tells a refusal from a server that is restarting.
+bool Experiment::waits_to_confirm(const Trial& trial) const {
+  const bool may_be_too_new = trial.just_minted && trial.key_accepted_before;
+  return (!evidence_.has_control() || may_be_too_new) && trial.always(&Answer::refused) && !trial.refused_last_time &&
+         !explained_by_ledger(trial) && binding_.target->cadence.failure_threshold > 1;
+}
+
+Task<> Experiment::confirm_without_control(Trial& trial, Instant noticed) {
+  if (!waits_to_confirm(trial) || !has(suspects(), &trial)) co_return;
+  const auto rest = noticed + std::min<Duration>(4s, 8 * interval()) - steady_now();
+  if (rest > 0s) co_await sleep_for(std::chrono::ceil<Duration>(rest));
+  co_await present(trial);
+}
+
+/// A success between two failures shows that the token, and not the moment, makes the difference.
+Task<> Experiment::compare_with_control() {
+  const auto in_doubt = [&] {
+    auto trials = suspects();
+    std::erase_if(trials, [](const Trial* trial) { return trial->refused_last_time && trial->last().refused(); });
+    return trials;
+  };
+  const auto trials = evidence_.trials();
+  const auto control =
+      std::find_if(trials.begin(), trials.end(), [](const Trial* trial) { return trial->last().accepted(); });
+  if (in_doubt().empty() || control == trials.end()) co_return;
+  if (!evidence_.fresh || *control != &*evidence_.fresh) co_await present(**control);
+  // More than once, or a balancer that alternates between two replicas would look like a refusal of this one token.
+  for (int repeat = 0; repeat < 2; ++repeat) {
+    for (Trial* suspect : in_doubt()) {
+      if (repeat == 0 || room() > 0 || !suspect->last().refused()) co_await present(*suspect);
+    }
+  }
+}
+
+Task<> Experiment::examine_healthy_target() {
+  constexpr std::size_t tries_after_a_brief_fault = 4;
+  Trial& trial = leading();
+  const auto trials = evidence_.trials();
+  const auto works = [&](const Trial* other) {
+    return other->always(&Answer::accepted) || evidence_.refusal_expected(*other);
+  };
+  if (!trial.always(&Answer::accepted)) co_return;
+  if (evidence_.recent.needs_more_tries && std::all_of(trials.begin(), trials.end(), works)) {
+    while (trial.answers.size() < tries_after_a_brief_fault && trial.last().accepted()) co_await present(trial);
+  } else if (evidence_.guard_check_due && trial.token && !evidence_.anonymous && room() == RefusalBudget::most) {
+    co_await ask_anonymously(Step::call);
   }
 }
 

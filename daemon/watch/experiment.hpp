@@ -4,8 +4,8 @@
 
 namespace mcpcanary {
 
-/// Probes a target with every held token. On a refusal or a 5xx it varies one thing at a time, until the evidence
-/// can show a cause.
+/// Probes a target with every held token. On a refusal or an error it varies one thing at a time, until the
+/// evidence can show a cause, and causes as few refusals as that allows.
 class Experiment {
  public:
   /// All three must outlive it.
@@ -21,12 +21,29 @@ class Experiment {
 
  private:
   Trial trial_of(const oauth::TokenPointer& token);
+  Task<Answer> ask(Secret token, mcp::Plan plan, bool new_connection, mcp::Report* kept);
   Task<> present(Trial& trial);
+  Task<> present_witness(oauth::TokenPointer witness);
+  Task<> ask_anonymously(Step until);
   Task<> introspect(Trial& trial);
+
+  Task<> retry_unanswered();
   Task<> investigate();
+  Task<bool> excuse_replaced_token();
+  Task<> repeat_failures();
+  Task<bool> token_may_matter();
   Task<> try_fresh_token();
+  Task<> check_introspection();
+  bool waits_to_confirm(const Trial& trial) const;
+  Task<> confirm_without_control(Trial& trial, Instant noticed);
   Task<> compare_with_control();
+  Task<> examine_healthy_target();
+
   std::vector<Trial*> suspects();
+  Trial& leading() { return evidence_.fresh ? *evidence_.fresh : evidence_.current; }
+  Duration interval() const { return binding_.target->cadence.interval; }
+  int room() const { return binding_.refusals->room(interval(), steady_now()); }
+  Task<> pause() const { return sleep_for(std::min<Duration>(interval() / 10, 200ms)); }
   /// Takes in whatever has been learnt of the tokens' keys meanwhile.
   void update_evidence();
 

@@ -15,6 +15,7 @@ class IssuerWatch {
   /// Retires the reader before it. The first is polled at once, and a later one no later than the schedule was.
   void bind(std::shared_ptr<JwksReader> reader);
   void poll_now();
+  void survey() { loop_.spawn(reader_->survey(), reader_); }
   void stop();
 
   const std::shared_ptr<JwksReader>& reader() const { return reader_; }

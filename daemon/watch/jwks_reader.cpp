@@ -12,54 +12,84 @@ std::string jwks_address_of(const Url& url) {
 
 Task<> JwksReader::poll_on_schedule() {
   const auto turn = co_await polling_.acquire();
-  co_await poll(true);
+  if (steady_now() >= throttled_until_) {
+    JwksPolled scheduled;
+    co_await poll(std::move(scheduled));
+  } else if (!retired_) {
+    observer_.observe(failed_);
+  }
 }
 
 Task<> JwksReader::refresh_since(Instant since) {
   if (last_gave_no_keys_) co_return;
   const auto turn = co_await polling_.acquire();
-  if (last_began_ >= since || retired_) co_return;
+  if (last_began_ >= since || retired_ || steady_now() < throttled_until_) co_return;
   // However many experiments ask, the issuer sees about one extra fetch a second.
   if (const auto wait = next_unscheduled_ - steady_now(); wait > 0s)
     co_await sleep_for(std::chrono::ceil<Duration>(wait));
-  co_await poll(false);
+  JwksPolled extra{.scheduled = false};
+  co_await poll(std::move(extra));
   next_unscheduled_ = steady_now() + std::min<Duration>(binding_.interval, 1s);
 }
 
-Task<oauth::Outcome<std::vector<KeyList>>> JwksReader::fetch_until_sure(bool conditional) {
-  constexpr std::size_t fetches_to_be_sure = 3;
-  std::vector<KeyList> fetches;
-  for (;;) {
-    auto fetched = co_await binding_.client->fetch_keys(conditional && fetches.empty());
-    if (!fetched) co_return tl::unexpected(std::move(fetched.error()));
-    if (!*fetched) co_return std::vector<KeyList>();
-    fetches.push_back((*fetched)->facts());
-    const bool sure = !ledger_of(keys_, binding_.issuer).needs_confirmation(fetches.front());
-    if (sure || fetches.size() == fetches_to_be_sure) co_return fetches;
-    co_await sleep_for(std::min<Duration>(binding_.interval / 10, 150ms));
-  }
+Task<> JwksReader::survey() {
+  const auto turn = co_await polling_.acquire();
+  JwksPolled extra{.survey = true, .scheduled = false};
+  if (!last_gave_no_keys_ && !retired_) co_await poll(std::move(extra));
 }
 
-Task<> JwksReader::poll(bool scheduled) {
+bool JwksReader::is_outdated(const oauth::FetchedKeys& fetched, Time newest) const {
+  constexpr Duration rounding = 2s;
+  const Duration age = fetched.freshness.age;
+  return age > 0s && wall_now() - age + rounding < newest &&
+         ledger_of(keys_, binding_.issuer).needs_confirmation(fetched.facts());
+}
+
+Task<oauth::Outcome<bool>> JwksReader::fetch_until_sure(JwksPolled& polled) {
+  const std::size_t fetches_to_be_sure = polled.survey ? 8 : 3;
+  const auto history = keys_.find(binding_.issuer);
+  const Time newest = history == keys_.end() ? Time() : history->second.status.keys_known_at;
+  for (std::size_t tries = 0; tries <= polled.fetches.size() * 2 + 1; ++tries) {
+    if (tries > 0) co_await sleep_for(std::min<Duration>(binding_.interval / 10, 150ms));
+    auto fetched = co_await binding_.client->fetch_keys(polled.scheduled && tries == 0);
+    if (!fetched) co_return tl::unexpected(std::move(fetched.error()));
+    if (!*fetched) co_return false;
+    const http::Freshness freshness = (*fetched)->freshness;
+    polled.cache_life = std::max(polled.cache_life, freshness.life);
+    if (is_outdated(**fetched, newest)) continue;
+    polled.age = polled.fetches.empty() ? freshness.age : std::min(polled.age, freshness.age);
+    polled.fetches.push_back((*fetched)->facts());
+    const bool sure = !polled.survey && !ledger_of(keys_, binding_.issuer).needs_confirmation(polled.fetches.front());
+    if (sure || polled.fetches.size() == fetches_to_be_sure) co_return true;
+  }
+  polled.fetches.clear();
+  co_return true;
+}
+
+Task<> JwksReader::poll(JwksPolled polled) {
   using Outcome = JwksPolled::Outcome;
   const Moment began = moment_now();
-  auto fetches = co_await fetch_until_sure(scheduled);
+  const auto offered = co_await fetch_until_sure(polled);
   last_began_ = began.steady;
   const bool own_trouble =
-      !fetches && (fetches.error().kind == oauth::Failure::Kind::overload || clock_.disturbed_since(began.steady));
+      !offered && (offered.error().kind == oauth::Failure::Kind::overload || clock_.disturbed_since(began.steady));
   if (retired_ || own_trouble) co_return;
 
-  JwksPolled polled{.issuer = binding_.issuer, .scheduled = scheduled, .began = began.wall};
+  polled.issuer = binding_.issuer;
+  polled.began = began.wall;
   if (binding_.discovers) polled.discovered_address = jwks_address_of(binding_.client->discovered_jwks());
-  if (!fetches) {
+  if (!offered) {
     polled.outcome = Outcome::failed;
-    polled.detail = fetches.error().detail;
-    polled.unreachable = fetches.error().unreachable;
-  } else if (fetches->empty()) {
+    polled.fetches.clear();
+    polled.detail = offered.error().detail;
+    polled.unreachable = offered.error().unreachable;
+    polled.throttled = offered.error().status == 429;
+    throttled_until_ = steady_now() + offered.error().retry_after.value_or(0s);
+    failed_ = polled;
+    failed_.skipped = failed_.scheduled = true;
+  } else if (!*offered) {
     polled.outcome = Outcome::not_offered;
     polled.detail = "the issuer's metadata answers HTTP 404, or no longer names a jwks_uri";
-  } else {
-    polled.fetches = std::move(*fetches);
   }
   last_gave_no_keys_ = polled.outcome != Outcome::fetched;
   observer_.observe(std::move(polled));

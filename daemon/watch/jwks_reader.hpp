@@ -27,6 +27,10 @@ class JwksReader {
   Task<> poll_on_schedule();
   /// Returns once a poll that began after `since` has ended. Concurrent callers share it.
   Task<> refresh_since(Instant since);
+  /// For when a token's key is missing: the issuer's metadata may name another JWKS by now.
+  void doubt_address() const { binding_.client->doubt_metadata(binding_.interval); }
+  /// Polls with several fetches, so that a replica which lacks a key is likely to be met.
+  Task<> survey();
   /// Reports nothing more.
   void retire() { retired_ = true; }
 
@@ -34,8 +38,11 @@ class JwksReader {
   bool busy() const { return polling_.taken() > 0; }
 
  private:
-  Task<> poll(bool scheduled);
-  Task<oauth::Outcome<std::vector<KeyList>>> fetch_until_sure(bool conditional);
+  /// Fills in a poll that has its kind, and reports it.
+  Task<> poll(JwksPolled polled);
+  /// Gives false if the issuer offers no JWKS.
+  Task<oauth::Outcome<bool>> fetch_until_sure(JwksPolled& polled);
+  bool is_outdated(const oauth::FetchedKeys& fetched, Time newest) const;
 
   Observer& observer_;
   const ClockWatch& clock_;
@@ -46,6 +53,9 @@ class JwksReader {
   Instant next_unscheduled_;
   /// While it is, only the schedule polls.
   bool last_gave_no_keys_ = false;
+  /// The last failure, and until when its Retry-After forbids another request.
+  JwksPolled failed_;
+  Instant throttled_until_;
   bool retired_ = false;
 };
 

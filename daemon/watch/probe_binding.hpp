@@ -1,6 +1,7 @@
 #pragma once
 
 #include "daemon/tokens/token_supply.hpp"
+#include "diagnosis/rules/refusal_budget.hpp"
 #include "probes/mcp/probe.hpp"
 
 namespace mcpcanary {
@@ -21,6 +22,8 @@ struct ProbeBinding {
   std::shared_ptr<TokenSupply> supply;
   SlotPointer slot;
   std::shared_ptr<Continuity> continuity = std::make_shared<Continuity>();
+  /// Shared with the bindings before and after it, for as long as they are of one server.
+  std::shared_ptr<RefusalBudget> refusals = std::make_shared<RefusalBudget>();
 
   /// Presents a token, or none if it is empty. `new_connection` overrides `keep_alive`.
   Task<mcp::Report> present(http::Client& http, Secret token, mcp::Plan plan, bool new_connection) const;

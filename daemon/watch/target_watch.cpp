@@ -62,7 +62,8 @@ void TargetWatch::start(Instant due, bool scheduled) {
 Task<> TargetWatch::run_probe(Instant due, bool scheduled) {
   const ClearOnExit probing(probing_);
   co_await probe(due, scheduled);
-  if (std::exchange(triggered_meanwhile_, false)) probe_soon();
+  // A triggered probe does not count, so it must not take the place of the scheduled one.
+  if (std::exchange(triggered_meanwhile_, false) || (scheduled_meanwhile_ && !scheduled)) probe_soon();
 }
 
 Task<> TargetWatch::probe(Instant due, bool scheduled) {

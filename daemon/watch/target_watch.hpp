@@ -26,6 +26,8 @@ class TargetWatch : public std::enable_shared_from_this<TargetWatch> {
   /// Starts no more probes, and drops the result of one in flight.
   void stop();
 
+  /// Whether a probe is under way, or has been triggered.
+  bool busy() const { return probing_ || triggered_.is_set(); }
   const ProbeBinding& binding() const { return *binding_; }
 
  private:

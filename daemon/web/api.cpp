@@ -169,6 +169,7 @@ Json public_json(const TargetStatus& target) {
           {"server", text_or_null(target.server)},
           {"tools", target.tools},
           {"witnesses", target.witnesses},
+          {"guarded_step", target.unguarded ? Json("none") : Json(target.guarded_step)},
           {"token_problems", target.token_problems},
           {"duration_seconds", target.probed_at ? Json(target.seconds) : Json()},
           {"timings", timings},

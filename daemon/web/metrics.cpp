@@ -8,6 +8,7 @@
 
 #include "base/text.hpp"
 #include "base/version.hpp"
+#include "diagnosis/keys/gates.hpp"
 
 namespace mcpcanary::web {
 namespace {
@@ -80,6 +81,7 @@ void add_targets(Exposition& out, const Snapshot& snapshot) {
   const auto each = each_of(out, probed, "target", name);
   each("probe_success", "Whether the last probe with the current token succeeded.", &TargetStatus::success);
   each("witness_success", "Whether the last probe's witnesses were all accepted.", &TargetStatus::witnesses_accepted);
+  each("witnesses", "Tokens of earlier keys that are held for the target.", &TargetStatus::witnesses);
   each("token_valid", "Whether the current token passes the monitor's own validation.", &TargetStatus::token_valid);
   each("probe_duration_seconds", "How long the last probe took.", &TargetStatus::seconds);
   each("certificate_expiry_timestamp_seconds", "When the certificate chain expires.",
@@ -106,14 +108,23 @@ void add_targets(Exposition& out, const Snapshot& snapshot) {
 
 void add_incidents(Exposition& out, const Snapshot& snapshot) {
   std::map<Fields, int> open;
+  const auto count = [&](const std::string& target, const Member& fault) {
+    ++open[{{"cause", name_of(fault.cause)},
+            {"severity", name_of(fault.severity)},
+            {"issuer", fault.issuer},
+            {"target", target}}];
+  };
   for (const auto& incident : snapshot.open_incidents) {
     const Finding& finding = incident->finding;
-    ++open[{{"cause", name_of(finding.cause)},
-            {"severity", name_of(finding.severity)},
-            {"issuer", finding.issuer},
-            {"target", finding.subject.scope == Scope::target ? finding.subject.owner : ""}}];
+    if (!incident->is_group()) {
+      count(finding.subject.scope == Scope::target ? finding.subject.owner : "",
+            {finding.cause, finding.severity, finding.issuer});
+    }
+    for (const auto& [target, member] : incident->members) count(target, member);
   }
-  out.family("incident_open", "Open incidents. The target is empty for a fault of an issuer or a credential.");
+  out.family("incident_open",
+             "Open incidents, with a series for each member of a group. The target is empty for a fault of an issuer "
+             "or a credential.");
   for (const auto& [labels, count] : open) out.add(labels, count);
   out.family("incidents", "Open incidents of any cause.").add({}, snapshot.open_incidents.size());
 }
@@ -122,9 +133,9 @@ void add_incidents(Exposition& out, const Snapshot& snapshot) {
 template <NamedEnum Kind, class Property>
 void count_keys(Exposition& out, const Snapshot& snapshot, const char* label, Property property) {
   for (const KeySetStatus& set : snapshot.key_sets) {
-    const auto& records = set.ledger.records();
+    const auto& records = set.history.ledger.records();
     for_each_enumerator<Kind>([&](Kind kind, const char* name) {
-      const auto of_kind = [&](const KeyRecord& record) { return property(set.ledger, record) == kind; };
+      const auto of_kind = [&](const KeyRecord& record) { return property(set.history, record) == kind; };
       out.add({{"issuer", set.issuer}, {label, name}}, std::count_if(records.begin(), records.end(), of_kind));
     });
   }
@@ -137,17 +148,17 @@ void add_issuers(Exposition& out, const Snapshot& snapshot) {
   each("jwks_fetches_total", "Successful fetches of the JWKS.", &KeySetStatus::fetches);
   each("signing_key_age_seconds", "Time since the oldest signing key was first seen.", [&](const KeySetStatus& set) {
     std::optional<double> age;
-    for (const KeyRecord& record : set.ledger.records()) {
+    for (const KeyRecord& record : set.history.ledger.records()) {
       if (record.signing()) age = std::max(age.value_or(0), in_seconds(snapshot.now - record.first_published));
     }
     return age;
   });
   out.family("keys", "Keys in each state.");
-  count_keys<KeyState>(out, snapshot, "state", [&](const Ledger& ledger, const KeyRecord& record) {
-    return ledger.state(record, snapshot.now);
+  count_keys<KeyState>(out, snapshot, "state", [&](const KeyHistory& history, const KeyRecord& record) {
+    return state_of(history, record, snapshot.now);
   });
   out.family("keys_removed", "Removed keys, by whether they went in time, early, or at a doubtful moment.");
-  count_keys<Removal>(out, snapshot, "timing", [](const Ledger& /*ledger*/, const KeyRecord& record) {
+  count_keys<Removal>(out, snapshot, "timing", [](const KeyHistory& /*history*/, const KeyRecord& record) {
     return record.removed_at ? std::optional(record.removal) : std::nullopt;
   });
 }

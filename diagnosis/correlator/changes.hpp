@@ -30,7 +30,21 @@ struct LookForNewSigner {
 };
 
 struct StopLookingForSigner {
-  std::string issuer;
+  std::string credential;
+};
+
+/// Mint every token anew this often, while the budget has room. Empty: only renew them.
+struct SampleSigners {
+  std::string credential;
+  std::optional<Duration> interval;
+};
+
+/// Only a new token can show the repair. Replace one that is this old, if the budget has room.
+struct MintForRepair {
+  std::string credential;
+  /// Whose token to replace. Empty for any whose key is unpublished.
+  std::string target;
+  Duration least_age{};
 };
 
 struct MintNow {
@@ -91,9 +105,10 @@ struct SaveTools {
   KnownTools tools;
 };
 
-using Action = std::variant<ProbeNow, PollNow, CheckTokenEndpoints, LookForNewSigner, StopLookingForSigner, MintNow,
-                            RetryMints, RenewTokens, IdentifyTokens, DropWitness, RegroupIssuers, LogKeyEvent,
-                            SaveIssuer, MergeStoredIssuer, SaveAcceptance, DeleteAcceptances, SaveTools>;
+using Action =
+    std::variant<ProbeNow, PollNow, CheckTokenEndpoints, LookForNewSigner, StopLookingForSigner, SampleSigners,
+                 MintForRepair, MintNow, RetryMints, RenewTokens, IdentifyTokens, DropWitness, RegroupIssuers,
+                 LogKeyEvent, SaveIssuer, MergeStoredIssuer, SaveAcceptance, DeleteAcceptances, SaveTools>;
 
 struct Changes {
   std::vector<Action> actions;

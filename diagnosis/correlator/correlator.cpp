@@ -12,6 +12,7 @@ void handle(Turn& turn, const TimePassed& /*nothing*/) {
     if (wait_over) issuer.awaited_until.reset();
     if (wait_over || issuer.review_at_next_tick) turn.issuers_to_review.insert(name);
   }
+  for (const auto& origin : turn.state.origins) release_held_failures(turn, origin.first);
   forget_departed(turn);
 }
 
@@ -54,7 +55,8 @@ std::vector<KeySetStatus> Correlator::key_sets() const {
   std::vector<KeySetStatus> sets;
   for (const auto& [name, issuer] : state_.issuers) {
     const auto up = issuer.jwks ? std::optional(!issuer.jwks_failing()) : std::nullopt;
-    sets.push_back({name, up, issuer.set_changes, issuer.fetches, ledger_of(state_.keys, name)});
+    const KeyHistory& history = state_.keys.at(name);
+    sets.push_back({name, up, issuer.set_changes, issuer.fetches, {history.status, history.ledger}});
   }
   return sets;
 }

@@ -11,7 +11,8 @@ struct KeySetStatus {
   std::optional<bool> up;
   std::uint64_t changes = 0;
   std::uint64_t fetches = 0;
-  Ledger ledger;
+  /// Without its acceptances.
+  KeyHistory history;
 };
 
 /// Decides which failures are one fault, and when an incident opens, changes, merges and ends. It does no I/O and

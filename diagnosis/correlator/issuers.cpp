@@ -31,24 +31,83 @@ void note_address(Turn& turn, IssuerRecord& issuer, const std::string& address) 
   if (moved || shared) turn.ask(RegroupIssuers{});
 }
 
+void note_keys_changed(Turn& turn, IssuerRecord& issuer, const Timeline& events) {
+  note_key_events(turn, issuer, events);
+  issuer.keys_changed_at = turn.now.wall;
+  await_probes(turn, issuer);
+}
+
+void note_copy(Turn& turn, IssuerRecord& issuer, const JwksPolled& poll) {
+  IssuerStatus& status = turn.state.keys[poll.issuer].status;
+  const Time made_at = poll.began - poll.age;
+  issuer.copy_age = poll.age;
+  status.keys_known_at = poll.age == 0s ? made_at : std::max(status.keys_known_at, made_at);
+  // A cache that does not state its limit shows it by the ages that it reaches.
+  issuer.oldest_copy = std::max(issuer.oldest_copy, poll.age);
+  status.cache_life = poll.cache_life > 0s ? std::max(poll.cache_life, poll.age) : issuer.oldest_copy;
+  if (poll.age == 0s || made_at >= issuer.unpublished_since) {
+    issuer.unpublished_polls = std::min(issuer.unpublished_polls + 1, Streak::longest);
+  }
+}
+
+Timeline note_fetches(Turn& turn, IssuerRecord& issuer, const JwksPolled& poll) {
+  if (poll.fetches.empty()) return {};
+  KeyHistory& history = turn.state.keys[poll.issuer];
+  const Time known_at = history.status.keys_known_at;
+  note_copy(turn, issuer, poll);
+  std::set<std::string> never_accepted;
+  for (const auto& [key, targets] : issuer.refusing) {
+    if (!targets.empty() && !history.accepted_by.contains_key(key)) never_accepted.insert(key);
+  }
+  Timeline events = history.ledger.observe(poll.fetches, turn.now.wall, never_accepted, known_at);
+  // A key that is withdrawn and published again gets a new chance.
+  std::erase_if(issuer.refusing, [&](const auto& entry) {
+    const KeyRecord* record = history.ledger.find(entry.first);
+    return record == nullptr || record->removed_at;
+  });
+  return events;
+}
+
+/// After a change of keys. One that comes and goes would start a new search each time, and use up the budget.
+bool may_have_new_signer(const Ledger& ledger, Time now) {
+  return std::none_of(ledger.records().begin(), ledger.records().end(), [&](const KeyRecord& record) {
+    const bool changed = record.removed_at == now || record.returned_at == now;
+    return record.relapsed || (changed && !record.last_signing && record.returns > 1);
+  });
+}
+
 void note_good_poll(Turn& turn, IssuerRecord& issuer, const JwksPolled& poll) {
   const bool was_failing = issuer.jwks_failing();
   if (!issuer.jwks) issuer.jwks.emplace();
   issuer.jwks->pass(turn.now.wall);
-  issuer.polled_at = poll.began;
+  const bool first_of_run = !std::exchange(issuer.polled_at, poll.began);
+  if (was_failing) issuer.keys_changed_at = turn.now.wall;
+  if (poll.survey) issuer.surveyed_at = poll.began;
   issuer.fetches += poll.fetches.size();
   issuer.endpoints_checked = false;
-  issuer.unpublished_polls = std::min(issuer.unpublished_polls + 1, Streak::longest);
-  const Timeline events = turn.state.keys[poll.issuer].ledger.observe(poll.fetches, turn.now.wall);
-  note_key_events(turn, issuer, events);
+  const Timeline events = note_fetches(turn, issuer, poll);
+  const Ledger& ledger = ledger_of(turn.state.keys, poll.issuer);
+  if (const auto since = ledger.watched_since(); since && first_of_run) {
+    turn.ask(LogKeyEvent{poll.issuer, fmt::format("Its keys have been watched since {}. Nothing is known of a key or a "
+                                                  "token from before then",
+                                                  date_and_time(*since))});
+  }
   for (const std::string& credential : issuer.watched.credentials) {
     if (was_failing) turn.ask(RetryMints{credential});
     if (!events.empty() || issuer.jwks->successes == 1) turn.ask(IdentifyTokens{credential});
   }
+  const auto awaits_first_token = [&](const KeyRecord& record) {
+    return !record.present_at_start && !record.last_signing && !record.removed_at &&
+           turn.now.wall - record.first_published < 1h;
+  };
+  // A restart may have cut the search short.
+  if (first_of_run && events.empty() &&
+      std::any_of(ledger.records().begin(), ledger.records().end(), awaits_first_token))
+    turn.ask(LookForNewSigner{poll.issuer});
   if (events.empty()) return;
   ++issuer.set_changes;
-  await_probes(turn, issuer);
-  turn.ask(LookForNewSigner{poll.issuer});
+  note_keys_changed(turn, issuer, events);
+  if (may_have_new_signer(ledger, turn.now.wall)) turn.ask(LookForNewSigner{poll.issuer});
 }
 
 /// Keeps the summary true until the next one arrives, which in a large fleet takes a moment.
@@ -68,9 +127,16 @@ void await_probes(Turn& turn, IssuerRecord& issuer) {
   for (const std::string& target : issuer.targets) turn.ask(ProbeNow{target});
 }
 
+void presume_removed(Turn& turn, IssuerRecord& issuer, const std::string& key_id) {
+  KeyHistory& history = turn.state.keys[issuer.watched.name];
+  history.status.keys_known_at = turn.now.wall;
+  note_keys_changed(turn, issuer, history.ledger.presume_removed(key_id, turn.now.wall));
+}
+
 void ask_for_endpoint_check(Turn& turn, IssuerRecord& issuer) {
   if (std::exchange(issuer.checking_endpoints, true)) return;
-  turn.ask(CheckTokenEndpoints{issuer.watched.name, issuer.jwks_failing()});
+  // An issuer that answers 429 is alive, and has asked for fewer requests.
+  turn.ask(CheckTokenEndpoints{issuer.watched.name, issuer.jwks_failing() && !issuer.throttled});
 }
 
 void handle(Turn& turn, const JwksPolled& poll) {
@@ -86,6 +152,11 @@ void handle(Turn& turn, const JwksPolled& poll) {
     // An issuer that has offered a JWKS before, and no longer does, is failing.
     if (!issuer->jwks) issuer->jwks.emplace();
     issuer->jwks->fail(poll.detail, turn.now.wall, poll.scheduled);
+  }
+  issuer->throttled = poll.throttled;
+  if (poll.skipped) {
+    turn.issuers_to_review.insert(poll.issuer);
+    return;
   }
   note_reachability(turn, availability_of(poll.issuer), poll.unreachable, poll.detail);
   // A failure is reviewed once the token endpoints have answered too.
@@ -138,15 +209,47 @@ void handle(Turn& turn, const TokenSeen& seen) {
   if (issuer == nullptr) return;
   if (credential->held) add_to_summary(*credential->held, seen);
   Ledger& ledger = turn.state.keys[issuer->watched.name].ledger;
-  const Timeline first_signing = ledger.record_signing(seen.token);
+  const bool minted = seen.arrived && credential->watched.kind.minted;
+  if (minted) credential->overlap.note_mint(seen.token, turn.now.wall);
+  const Timeline first_signing = ledger.record_signing(seen.token, minted ? seen.replaced : std::nullopt);
   note_key_events(turn, *issuer, first_signing);
   if (!seen.replaced || seen.replaced->same_signer(seen.token)) return;
 
-  if (seen.token.key.empty()) issuer->unpublished_polls = 0;
-  turn.ask(StopLookingForSigner{issuer->watched.name});
+  if (seen.token.key.empty()) {
+    issuer->unpublished_polls = 0;
+    issuer->unpublished_since = turn.now.wall;
+  }
+  turn.ask(StopLookingForSigner{seen.credential});
   // Only a key's first token renews the others. If several keys sign in turn, every mint would otherwise cause more.
-  if (first_signing.empty() && ledger.status_of(seen.replaced->key, turn.now.wall) != KeyStatus::removed_early) return;
+  const KeyStatus earlier = key_status_of(ledger, *issuer, *seen.replaced, turn.now.wall);
+  if (first_signing.empty() && earlier != KeyStatus::removed_early && earlier != KeyStatus::unpublished) return;
   for (const std::string& name : issuer->watched.credentials) turn.ask(RenewTokens{name, *seen.replaced});
+}
+
+// Some faults show only in a token's first seconds.
+void handle(Turn& turn, const TokenRenewed& renewed) {
+  constexpr int most_in_an_interval = 12;
+  constexpr int intervals_apart = 4;
+  CredentialRecord* credential = find_in(turn.state.credentials, renewed.credential);
+  if (credential == nullptr) return;
+  if (turn.now.steady >= credential->presentations_until) {
+    credential->presentations = 0;
+    credential->presentations_until = turn.now.steady + turn.state.defaults.interval;
+  }
+  for (const std::string& name : renewed.targets) {
+    TargetRecord* target = find_in(turn.state.targets, name);
+    if (target == nullptr || !target->policy) continue;
+    const bool due = renewed.new_signer || turn.now.steady >= target->next_presentation;
+    if (!target->history.wants_new_token() && (!due || credential->presentations++ >= most_in_an_interval)) continue;
+    target->next_presentation = turn.now.steady + intervals_apart * target->policy->cadence.interval;
+    turn.ask(ProbeNow{name});
+  }
+}
+
+void handle(Turn& turn, const SamplesRequested& requested) {
+  for (const auto& [name, time] : requested.times) {
+    if (std::exchange(turn.state.sample_requests[name], time) != time) turn.issuers_to_review.insert(name);
+  }
 }
 
 void handle(Turn& turn, TokensHeld& held) {
@@ -158,8 +261,10 @@ void handle(Turn& turn, TokensHeld& held) {
 
 void handle(Turn& turn, const CompromiseMarked& marked) {
   turn.state.compromised = marked.marks;
+  const bool flushed = std::exchange(turn.state.flushed, marked.flushed) != marked.flushed;
   for (auto& [name, history] : turn.state.keys) {
     IssuerRecord* issuer = find_in(turn.state.issuers, name);
+    if (flushed) turn.issuers_to_review.insert(name);
     if (!history.ledger.set_compromised(marked.marks) || issuer == nullptr) continue;
     await_probes(turn, *issuer);
     turn.issuers_to_review.insert(name);
@@ -167,7 +272,12 @@ void handle(Turn& turn, const CompromiseMarked& marked) {
 }
 
 void handle(Turn& turn, const ClockSteppedBack& step) {
-  for (auto& history : turn.state.keys) history.second.ledger.shift(step.step);
+  for (auto& [name, history] : turn.state.keys) {
+    history.ledger.shift(step.step);
+    history.status.keys_known_at += step.step;
+    history.status.renewed_since += step.step;
+    history.status.sampled_since.reset();
+  }
 }
 
 }  // namespace mcpcanary::correlation

@@ -78,10 +78,15 @@ void OpenIncidents::report(Finding finding, Time now, const std::function<Timeli
 }
 
 void OpenIncidents::hand_over(const Subject& from, const Subject& to, Time now) {
-  if (const Incident* successor = find(to))
+  if (const Incident* successor = covering(to)) {
+    const auto found = open_.find(from);
+    if (found == open_.end() || &found->second.incident == successor) return;
+    found->second.incident.merged_into = successor->id;
     return close(from, fmt::format("Merged into incident {}", successor->id), now);
+  }
   if (auto moved = open_.extract(from)) {
     moved.key() = moved.mapped().incident.finding.subject = to;
+    if (to.topic != Topic::group) moved.mapped().incident.members.clear();
     moved.mapped().changed = true;
     open_.insert(std::move(moved));
   }
@@ -92,18 +97,49 @@ void OpenIncidents::rename_issuer(const std::string& from, const std::string& to
     hand_over(subject, {Scope::issuer, to, subject.topic, subject.key}, now);
   }
   for (auto& [subject, entry] : open_) {
+    for (Subject other : std::exchange(entry.incident.related, {})) {
+      if (other.owner == from) other.owner = to;
+      entry.incident.related.insert(std::move(other));
+    }
     if (entry.incident.finding.issuer != from) continue;
     entry.incident.finding.issuer = to;
     entry.changed = true;
   }
 }
 
+void OpenIncidents::set_member(const Subject& group, const std::string& target, const std::optional<Member>& member) {
+  const auto found = open_.find(group);
+  if (found == open_.end()) return;
+  Members& members = found->second.incident.members;
+  const auto known = members.find(target);
+  if (known == members.end() ? !member : known->second == member) return;
+  members.erase(target);
+  if (member) members.emplace(target, *member);
+  found->second.changed = true;
+}
+
+void OpenIncidents::relate(const Subject& subject, const Subject& other) {
+  Entry& entry = open_.at(subject);
+  if (other != subject) entry.changed |= entry.incident.related.insert(other).second;
+}
+
+void OpenIncidents::replace_remedy(const Subject& subject, const std::string& remedy, Time now) {
+  Entry& entry = open_.at(subject);
+  if (std::exchange(entry.incident.finding.remedy, remedy) == remedy) return;
+  // Should the fault come back, so does its own wording.
+  entry.incident.finding.wording_key = "repaired";
+  entry.changed = true;
+  note(subject, {now, EntryKind::updated, remedy});
+}
+
 void OpenIncidents::add_target(const Subject& subject, const std::string& target, Time now) {
-  const auto found = open_.find(subject);
+  const Incident* incident = covering(subject);
+  const auto found = open_.find(incident == nullptr ? subject : incident->finding.subject);
   if (found == open_.end() || !found->second.incident.targets.insert(target).second) return;
   found->second.changed = true;
   if (subject.scope != Scope::target && found->second.incident.targets.size() <= most_noted_targets) {
-    note(subject, {now, EntryKind::target_affected, target + " is affected"});
+    news_ = true;
+    note(found->first, {now, EntryKind::target_affected, target + " is affected"});
   }
 }
 
@@ -152,6 +188,15 @@ void OpenIncidents::tick(Time now) {
 const Incident* OpenIncidents::find(const Subject& subject) const {
   const auto found = open_.find(subject);
   return found == open_.end() ? nullptr : &found->second.incident;
+}
+
+const Incident* OpenIncidents::covering(const Subject& subject) const {
+  if (const Incident* own = find(subject); own != nullptr || subject.scope != Scope::issuer) return own;
+  for (auto entry = open_.lower_bound({subject.scope, subject.owner});
+       entry != open_.end() && entry->first.owner == subject.owner; ++entry) {
+    if (entry->second.incident.related.contains(subject)) return &entry->second.incident;
+  }
+  return nullptr;
 }
 
 std::vector<Subject> OpenIncidents::subjects_of(Scope scope, const std::string& owner) const {

@@ -19,6 +19,12 @@ class OpenIncidents {
   /// Moves every incident of an issuer to its new name.
   void rename_issuer(const std::string& from, const std::string& to, Time now);
   void add_target(const Subject& subject, const std::string& target, Time now);
+  /// Adds, changes or, without a member, removes a target of a group.
+  void set_member(const Subject& group, const std::string& target, const std::optional<Member>& member);
+  /// Lets an incident stand for another subject too.
+  void relate(const Subject& subject, const Subject& other);
+  /// For when the remedy has been followed, and the incident waits for the effect.
+  void replace_remedy(const Subject& subject, const std::string& remedy, Time now);
   /// Adds to a timeline, up to a limit for each incident.
   void note(const Subject& subject, TimelineEntry entry);
   /// The fault is gone. If it has been coming back, the incident ends only after a quiet spell.
@@ -29,10 +35,13 @@ class OpenIncidents {
   void tick(Time now);
 
   const Incident* find(const Subject& subject) const;
+  /// The incident of this subject, or the one that stands for it.
+  const Incident* covering(const Subject& subject) const;
   std::vector<Subject> subjects_of(Scope scope, const std::string& owner) const;
   std::vector<Subject> subjects() const;
 
-  /// Whether one has opened, escalated or ended since `take_changes`. Other changes can wait.
+  /// Whether one has opened, escalated, gained one of its first targets or ended since `take_changes`. Other changes
+  /// can wait.
   bool has_news() const { return news_; }
   /// Those that ended come first.
   std::vector<IncidentChange> take_changes();

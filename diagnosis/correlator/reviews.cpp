@@ -1,3 +1,4 @@
+#include "base/text.hpp"
 #include "diagnosis/correlator/turn.hpp"
 
 namespace mcpcanary::correlation {
@@ -14,11 +15,22 @@ void add_tokens(IssuerEvidence& evidence, const IssuerRecord& issuer, const Toke
     if (evidence.now < until) evidence.witnessed.insert(key);
   }
   for (const TokenFacts& token : held.current) {
+    // A token from before its key's removal does not show that the key still signs.
+    const KeyRecord* record = evidence.ledger.find(token.key);
+    if (record != nullptr && record->removed_at >= token.obtained_at) continue;
     if (!evidence.unpublished && !token.expired(evidence.now) &&
         key_status_of(evidence.ledger, issuer, token, evidence.now) == KeyStatus::unpublished) {
       evidence.unpublished = UnpublishedKey{token.kid, issuer.unpublished_polls};
     }
   }
+}
+
+bool target_suspects_keys(const Turn& turn, const IssuerRecord& issuer) {
+  return std::any_of(issuer.targets.begin(), issuer.targets.end(), [&](const std::string& name) {
+    const Incident* own = turn.state.incidents.find(target_subject(name));
+    return own != nullptr && has(own->finding.also_possible, Cause::rotation_without_grace) &&
+           turn.now.wall - own->opened_at < turn.state.defaults.interval;
+  });
 }
 
 Review review_of(const Turn& turn, const IssuerRecord& issuer) {
@@ -31,13 +43,20 @@ Review review_of(const Turn& turn, const IssuerRecord& issuer) {
                           .max_key_age = Duration::max(),
                           .jwks = issuer.jwks,
                           .token_endpoint = token_endpoint_of(state, issuer),
-                          .awaiting_probes = issuer.awaited_until.has_value()};
+                          .awaiting_probes = issuer.awaited_until.has_value(),
+                          .flushed = state.flushed};
+  const IssuerStatus& status = state.keys.at(issuer.watched.name).status;
+  if (const Incident* open = state.incidents.find(shared_secret_of(issuer.watched.name)))
+    evidence.old_secret_until = open->finding.deadline;
+  evidence.mints_overdue = status.mints_overdue;
+  evidence.cache_time = status.min_prepublish + status.cache_life;
   for (const std::string& name : issuer.watched.credentials) {
     const CredentialRecord& credential = state.credentials.at(name);
     evidence.managed |= credential.watched.policy->managed;
     evidence.max_key_age = std::min(evidence.max_key_age, credential.watched.policy->max_key_age);
     if (credential.held) add_tokens(evidence, issuer, *credential.held);
   }
+  if (evidence.unpublished) evidence.unpublished->may_be_reported = target_suspects_keys(turn, issuer);
   return review_issuer(evidence);
 }
 
@@ -60,29 +79,59 @@ Review review_of(const Turn& turn, const CredentialRecord& credential) {
     const bool was_spent = state.incidents.find(subject_of(Cause::mint_budget_spent, policy.name)) != nullptr;
     if (held->renewal_denied || was_spent) evidence.spent_limit = held->spent_limit;
   }
+  evidence.revokes_own_tokens = revokes_own_tokens(credential);
   return review_credential(evidence);
+}
+
+/// The subject of the incident that a finding belongs to, which for one of a rotation's keys may be that of another.
+Subject file_finding(OpenIncidents& incidents, const Finding& finding) {
+  const Subject& own = finding.subject;
+  if (const Incident* incident = incidents.covering(own)) return incident->finding.subject;
+  for (const Subject& subject : incidents.subjects_of(own.scope, own.owner)) {
+    if (!is_same_rotation(incidents.find(subject)->finding, finding)) continue;
+    incidents.relate(subject, own);
+    return subject;
+  }
+  return own;
+}
+
+/// Ends an incident that the review did not find, unless it or a related subject is undecided.
+void settle(Turn& turn, const Subject& subject, const Review& review) {
+  OpenIncidents& incidents = turn.state.incidents;
+  const std::set<Subject>& related = incidents.find(subject)->related;
+  const auto undecided = [&](const Subject& one) { return review.undecided.contains(one); };
+  const auto other = std::find_if(related.begin(), related.end(), undecided);
+  if (!undecided(subject) && other == related.end()) {
+    return incidents.recover(subject, review.endings.contains(subject) ? review.endings.at(subject) : "Recovered",
+                             turn.now.wall);
+  }
+  const auto remedy = review.remedies.find(undecided(subject) ? subject : *other);
+  if (remedy != review.remedies.end()) incidents.replace_remedy(subject, remedy->second, turn.now.wall);
 }
 
 /// Opens and updates what the review found, and ends the owner's other incidents.
 void apply_review(Turn& turn, Scope scope, const std::string& owner, Review review) {
   OpenIncidents& incidents = turn.state.incidents;
+  std::stable_sort(review.findings.begin(), review.findings.end(), matters_more);
+  std::set<Subject> reported;
   for (Finding& finding : review.findings) {
-    const Subject subject = finding.subject;
     const std::string issuer = finding.issuer;
-    const auto found = turn.state.affected.find(subject);
+    const auto found = turn.state.affected.find(finding.subject);
     const AffectedTargets none;
     const AffectedTargets& affected = found == turn.state.affected.end() ? none : found->second;
-    review.undecided.insert(subject);
-    report(turn, std::move(finding), [&] {
-      Timeline timeline = key_background(turn.state, issuer, turn.now.wall);
-      if (affected.first && affected.first->last_healthy) timeline.push_back(*affected.first->last_healthy);
-      return timeline;
-    });
+    const Subject subject = finding.subject = file_finding(incidents, finding);
+    if (reported.insert(subject).second) {
+      report(turn, std::move(finding), [&] {
+        Timeline timeline = key_background(turn.state, issuer, turn.now.wall);
+        if (affected.first && affected.first->last_healthy) timeline.push_back(*affected.first->last_healthy);
+        return timeline;
+      });
+    }
     for (const std::string& target : affected.targets) incidents.add_target(subject, target, turn.now.wall);
   }
   for (const Subject& subject : incidents.subjects_of(scope, owner)) {
-    if (review.undecided.contains(subject)) continue;
-    incidents.recover(subject, review.endings.contains(subject) ? review.endings[subject] : "Recovered", turn.now.wall);
+    // A group ends when its members have left it.
+    if (!reported.contains(subject) && subject.topic != Topic::group) settle(turn, subject, review);
   }
 }
 
@@ -110,7 +159,7 @@ bool outage_is_in_doubt(Turn& turn, IssuerRecord& issuer) {
     return true;
   }
   // The token endpoint's answer decides between two causes, so it is fetched before either is announced.
-  if (!issuer.jwks_failing() || issuer.endpoints_checked) return false;
+  if (!issuer.jwks_failing() || issuer.endpoints_checked || issuer.throttled) return false;
   ask_for_endpoint_check(turn, issuer);
   return true;
 }
@@ -128,37 +177,15 @@ void run_review(Turn& turn, IssuerRecord& issuer) {
     review.undecided.insert(availability_of(name));
   }
   apply_review(turn, Scope::issuer, name, std::move(review));
+  if (turn.state.incidents.covering(subject_of(Cause::key_not_published, name)) != nullptr) {
+    for (const std::string& credential : issuer.watched.credentials) {
+      turn.ask(MintForRepair{credential, "", repair_mint_age(turn.state.defaults.interval)});
+    }
+  }
   turn.credentials_to_review.insert(issuer.watched.credentials.begin(), issuer.watched.credentials.end());
 }
 
 }  // namespace
-
-void update_status(Turn& turn, IssuerRecord& issuer) {
-  KeyHistory& history = turn.state.keys[issuer.watched.name];
-  IssuerStatus status{.polled_at = issuer.polled_at,
-                      .poll_interval = issuer.watched.poll_interval,
-                      .signer_known_at = Time::max(),
-                      .min_prepublish = 0s,
-                      .jwks_address = issuer.watched.jwks_address,
-                      .discovered = issuer.watched.discovered};
-  for (const std::string& name : issuer.watched.credentials) {
-    const CredentialRecord& credential = turn.state.credentials.at(name);
-    const CredentialPolicy& policy = *credential.watched.policy;
-    const auto& held = credential.held;
-    status.grace_period = std::max(status.grace_period, policy.grace_period);
-    status.min_prepublish = std::max(status.min_prepublish, policy.min_prepublish);
-    if (!policy.grace_period) status.credentials_without_grace.push_back(name);
-    status.signer_known_at = std::min(status.signer_known_at, held ? held->signer_known_at : std::nullopt);
-    status.mints_overdue |= !held || turn.now.wall > held->overdue_at;
-  }
-  for (const KeyRecord& record : history.ledger.records()) {
-    if (record.flaps > 0) status.unsteady_keys.insert(record.key.id);
-  }
-  if (status == history.status && issuer.saved_ledger_version == history.ledger.version()) return;
-  history.status = std::move(status);
-  issuer.saved_ledger_version = history.ledger.version();
-  turn.ask(SaveIssuer{issuer.watched.name});
-}
 
 KeyStatus key_status_of(const Ledger& ledger, const IssuerRecord& issuer, const TokenFacts& token, Time now) {
   const bool known = issuer.jwks && token.verifiable && (issuer.polled_at || !token.key.empty());
@@ -189,17 +216,21 @@ void run_reviews(Turn& turn) {
 bool is_found(const Turn& turn, const Subject& subject) {
   const Review review = subject.scope == Scope::issuer ? review_of(turn, turn.state.issuers.at(subject.owner))
                                                        : review_of(turn, turn.state.credentials.at(subject.owner));
-  return std::any_of(review.findings.begin(), review.findings.end(),
-                     [&](const Finding& finding) { return finding.subject == subject; });
+  const bool awaits_steady_key = subject.topic == Topic::key && review.undecided.contains(subject);
+  return awaits_steady_key || std::any_of(review.findings.begin(), review.findings.end(),
+                                          [&](const Finding& finding) { return finding.subject == subject; });
+}
+
+Severity configured_severity(const State& state, const Finding& finding) {
+  if (finding.subject.scope == Scope::target) {
+    const SeverityOverrides& own = state.targets.at(finding.subject.owner).policy->severity;
+    if (own.contains(finding.cause)) return own.at(finding.cause);
+  }
+  return state.severity.contains(finding.cause) ? state.severity.at(finding.cause) : finding.severity;
 }
 
 void report(Turn& turn, Finding finding, const std::function<Timeline()>& background) {
-  const auto override_from = [&](const SeverityOverrides& overrides) {
-    if (overrides.contains(finding.cause)) finding.severity = overrides.at(finding.cause);
-  };
-  override_from(turn.state.severity);
-  if (finding.subject.scope == Scope::target)
-    override_from(turn.state.targets.at(finding.subject.owner).policy->severity);
+  finding.severity = configured_severity(turn.state, finding);
   turn.state.incidents.report(std::move(finding), turn.now.wall, background);
 }
 

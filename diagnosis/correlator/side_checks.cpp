@@ -19,6 +19,30 @@ void check_certificate(Turn& turn, const TargetRecord& target, Time expiry) {
                                turn.now.wall);
 }
 
+void check_age_limit(Turn& turn, TargetRecord& target, const Verdict& verdict, const Evidence& evidence) {
+  const Time now = turn.now.wall;
+  const Duration interval = target.policy->cadence.interval;
+  if (verdict.notice) {
+    const Trial& refused = verdict.notice->trial;
+    const Duration age = now - refused.token->issued_at;
+    target.age_limit = {target.age_limit ? std::min(age, target.age_limit->first) : age, now};
+    return report_for_target(turn, target, describe_failure(*verdict.notice, evidence));
+  }
+  const Subject subject = target_subject(evidence.target, Topic::lifetime);
+  const Trial& trial = evidence.leading();
+  if (turn.state.incidents.find(subject) == nullptr) return target.age_limit.reset();
+  if (!trial.token || !trial.ever(&Answer::accepted)) return;
+  // The limit is not stored, but it is less than the age at which tokens are renewed.
+  const auto [limit, refused_at] =
+      target.age_limit.value_or(std::pair(trial.token->lifetime() / 2 - 2 * interval, now));
+  target.age_limit = {limit, refused_at};
+  if (now - trial.token->issued_at > limit + interval) {
+    turn.state.incidents.recover(subject, "It accepts older tokens again", now);
+  } else if (now - refused_at > std::min(3 * limit, trial.token->lifetime())) {
+    turn.state.incidents.recover(subject, "The monitor's tokens no longer reach that age", now);
+  }
+}
+
 void check_tools(Turn& turn, TargetRecord& target, ToolDigests listed, const std::string& protocol_version) {
   const TargetPolicy& policy = *target.policy;
   if (!policy.tools_changed) return;

@@ -3,6 +3,7 @@
 #include "diagnosis/correlator/open_incidents.hpp"
 #include "diagnosis/keys/key_history.hpp"
 #include "diagnosis/observation.hpp"
+#include "diagnosis/rules/mint_overlap.hpp"
 #include "diagnosis/rules/shared_rules.hpp"
 #include "diagnosis/rules/target_history.hpp"
 
@@ -26,6 +27,8 @@ struct EnforcementRecord {
   bool anonymous_let_in = false;
 };
 
+using FailureKind = std::pair<std::string, int>;
+
 struct TargetRecord {
   /// Null while the target is not watched. The record is kept for a while, in case it comes back.
   std::shared_ptr<const TargetPolicy> policy;
@@ -35,11 +38,25 @@ struct TargetRecord {
   std::optional<Time> last_healthy;
   /// The incident of its issuer or credential that explains its failure.
   std::optional<Subject> joined;
+  /// The group that it is a member of, and since when the group has not explained its failure.
+  std::optional<Subject> group;
+  std::optional<Instant> apart_since;
+  /// The cause and status of its own failure at the last probe.
+  std::optional<FailureKind> failing;
   /// Those about compromised keys whose tokens it still accepts.
   std::vector<Subject> trusts_compromised;
   /// The ids of the held tokens that it has accepted.
   std::vector<std::string> accepted_tokens;
   bool accepted_any = false;
+  /// A hash of the claims of the last current token that it accepted; zero for none.
+  std::size_t accepted_claims = 0;
+  /// Its answer to a request without a token, while a good one worked.
+  std::unique_ptr<Answer> guard;
+  std::optional<Time> guard_checked_at;
+  /// From when it may be shown another token at the moment of its mint.
+  Instant next_presentation;
+  /// The age at which it last refused a token for that, and when.
+  std::optional<std::pair<Duration, Time>> age_limit;
   ToolsRecord tools;
   EnforcementRecord enforcement;
 };
@@ -53,6 +70,29 @@ struct CredentialRecord {
   std::map<std::string, Streak> rejected_resources;
   /// Empty until the first summary arrives.
   std::optional<TokensHeld> held;
+  MintOverlap overlap;
+  /// What its supply was last told.
+  std::optional<Duration> sample_interval;
+  /// Probes with a token that had just been minted, in the interval that ends then.
+  int presentations = 0;
+  Instant presentations_until;
+};
+
+/// A target's own failure, ready to be reported.
+struct OwnFailure {
+  Finding finding;
+  std::optional<TimelineEntry> last_healthy;
+};
+
+/// An origin that enough targets share for them to form a group.
+struct OriginRecord {
+  std::vector<std::string> targets;
+  std::map<FailureKind, std::set<std::string>> failing;
+  /// Failures that wait until the targets that were asked have answered, or until the deadline.
+  std::map<std::string, OwnFailure> held;
+  std::set<std::string> asked;
+  std::size_t next_to_ask = 0;
+  Instant deadline;
 };
 
 struct IssuerRecord {
@@ -62,12 +102,23 @@ struct IssuerRecord {
   std::optional<Streak> jwks = Streak();
   /// When the last good poll of this run began.
   std::optional<Time> polled_at;
+  std::optional<Time> surveyed_at;
+  /// How old the last copy of the JWKS was when it came, and the most that any was.
+  Duration copy_age{};
+  Duration oldest_copy{};
+  /// Its last failure was a 429.
+  bool throttled = false;
+  /// By the id of the key: the targets that refused its token when they were last shown one.
+  std::map<std::string, std::set<std::string>> refusing;
+  /// When the JWKS last changed, or came back.
+  Time keys_changed_at{};
   std::uint64_t fetches = 0;
   std::uint64_t set_changes = 0;
   /// The latest changes of keys, oldest first.
   Timeline key_events;
   /// Good polls since a token of an unknown key first came.
   int unpublished_polls = 0;
+  Time unpublished_since{};
   /// After a change of keys, the targets whose next probe is waited for, until the deadline.
   std::set<std::string> awaited;
   Instant awaited_since;
@@ -102,6 +153,9 @@ struct State {
   SeverityOverrides severity;
   Duration retention{};
   std::map<std::string, Time> compromised;
+  std::map<std::string, Time> flushed;
+  std::map<std::string, Time> sample_requests;
+  std::map<std::string, OriginRecord> origins;
   std::map<std::string, TargetRecord> targets;
   std::map<std::string, CredentialRecord> credentials;
   std::map<std::string, IssuerRecord> issuers;

@@ -5,26 +5,9 @@ namespace mcpcanary::correlation {
 namespace {
 
 /// Whether a target's incident of this cause could really be its issuer's fault, or the other way round.
-bool could_be_shared(Cause cause) { return concerns_tokens(cause) || cause == Cause::http_error; }
-
-void remember_acceptances(Turn& turn, TargetRecord& target, const Evidence& evidence) {
-  constexpr std::size_t remembered = 12;
-  const auto trials = evidence.trials();
-  KeyHistory* keys = find_in(turn.state.keys, target.issuer);
-  for (const Trial* trial : trials) {
-    if (!trial->token || !trial->ever(&Answer::accepted)) continue;
-    const TokenFacts& token = *trial->token;
-    target.accepted_any = true;
-    if (!has(target.accepted_tokens, token.id)) target.accepted_tokens.push_back(token.id);
-    if (keys != nullptr && !token.key.empty() && keys->accepted_by.add(token.key, evidence.target)) {
-      turn.ask(SaveAcceptance{target.issuer, token.key, evidence.target});
-    }
-  }
-  if (target.accepted_tokens.size() <= remembered) return;
-  std::erase_if(target.accepted_tokens, [&](const std::string& id) {
-    return std::none_of(trials.begin(), trials.end(),
-                        [&](const Trial* trial) { return trial->token && trial->token->id == id; });
-  });
+bool could_be_shared(Cause cause) {
+  return cause == Cause::auth_rejected || cause == Cause::verifier_failure || cause == Cause::stale_jwks_cache ||
+         cause == Cause::intermittent_rejection || cause == Cause::http_error;
 }
 
 /// Reviews can be many in a large fleet, so a mere change in who trusts a compromised key waits for the next tick.
@@ -54,7 +37,9 @@ void leave(Turn& turn, const Subject& subject, const std::string& target, const 
   if (!affected->second.targets.empty()) return review_at_next_tick(turn, subject);
   turn.state.affected.erase(affected);
   request_review(turn, subject.scope, subject.owner);
-  if (successor && turn.state.incidents.find(*successor) == nullptr && !is_found(turn, subject)) {
+  const Incident* incident = turn.state.incidents.find(subject);
+  if (incident == nullptr || !incident->related.empty() || !successor) return;
+  if (turn.state.incidents.covering(*successor) == nullptr && !is_found(turn, subject)) {
     turn.state.incidents.hand_over(subject, *successor, turn.now.wall);
   }
 }
@@ -64,29 +49,64 @@ void leave_joined(Turn& turn, TargetRecord& target, const std::optional<Subject>
     leave(turn, *joined, target.policy->name, successor);
 }
 
-void join_shared(Turn& turn, TargetRecord& target, const Diagnosis& diagnosis, const Evidence& evidence) {
+/// Whether what looked like the target's own fault turns out to be the first sign of a wider one.
+bool was_first_sign(const Turn& turn, const TargetRecord& target, const Incident& own, const Subject& shared) {
+  const Cause cause = own.finding.cause;
+  const bool recent = turn.now.wall - own.opened_at < target.policy->cadence.interval * 3 / 2;
+  // The monitor may learn of a change of keys long after a server, through a cache.
+  const bool about_keys = shared.topic == Topic::key || shared.topic == Topic::unpublished;
+  const bool suspected_keys =
+      cause == Cause::stale_jwks_cache || has(own.finding.also_possible, Cause::rotation_without_grace);
+  return could_be_shared(cause) && (recent || (about_keys && suspected_keys));
+}
+
+void join_shared(Turn& turn, TargetRecord& target, const Verdict& verdict, const Evidence& evidence) {
+  const Diagnosis& diagnosis = *verdict.shared;
   const bool of_issuer = info_of(diagnosis.cause).scope == Scope::issuer;
-  const Subject subject = subject_of(diagnosis.cause, of_issuer ? evidence.issuer : evidence.credential, diagnosis.key);
+  const bool new_secret = diagnosis.cause == Cause::token_revoked && !evidence.issuer.empty() &&
+                          (has(diagnosis.also_possible, Cause::rotation_without_grace) ||
+                           turn.state.incidents.find(shared_secret_of(evidence.issuer)) != nullptr);
+  const Subject subject =
+      new_secret ? shared_secret_of(evidence.issuer)
+                 : subject_of(diagnosis.cause, of_issuer ? evidence.issuer : evidence.credential, diagnosis.key);
+  // The tokens of a client that was disabled stay dead after the repair.
+  if (target.joined && target.joined->topic == Topic::rejected && diagnosis.cause == Cause::token_revoked) return;
+  const Trial& trial = diagnosis.trial;
+  if (diagnosis.cause == Cause::rotation_without_grace && trial.key_status == KeyStatus::published &&
+      trial.token->key == diagnosis.key && !trial.key_in_question) {
+    presume_removed(turn, turn.state.issuers.at(target.issuer), diagnosis.key);
+  }
   if (target.joined != subject) leave_joined(turn, target, subject);
-  // What looked like the target's own fault turns out to be part of a wider one.
-  const Incident* own = turn.state.incidents.find(target_subject(evidence.target));
-  if (own != nullptr && could_be_shared(own->finding.cause) && !target.joined) {
+  const Incident* own = target.joined ? nullptr : incident_of(turn.state, target);
+  if (own != nullptr && !verdict.own && was_first_sign(turn, target, *own, subject)) {
+    leave_group(turn, target, subject);
     turn.state.incidents.hand_over(target_subject(evidence.target), subject, turn.now.wall);
   }
   target.joined = subject;
   join(turn, subject, evidence.target, [&] { return describe_shared_failure(diagnosis, evidence); });
 }
 
+/// Whether a target must still count as trusting a compromised key that it was not shown this time.
+bool may_still_trust(const Turn& turn, const TargetRecord& target, const Subject& subject) {
+  const KeyRecord* record = ledger_of(turn.state.keys, target.issuer).find(subject.key);
+  return record != nullptr && record->compromised_at &&
+         !flush_counts(*record, turn.state.flushed, turn.state.affected.at(subject).accepted_at);
+}
+
 void note_trust_in_compromised_keys(Turn& turn, TargetRecord& target, const Evidence& evidence) {
-  std::vector<Subject> trusted;
+  std::vector<Subject> trusted = target.trusts_compromised;
+  std::erase_if(trusted, [&](const Subject& subject) { return !may_still_trust(turn, target, subject); });
   for (const Trial* trial : evidence.trials()) {
     if (trial->key_status != KeyStatus::compromised) continue;
     const Subject subject = subject_of(Cause::compromised_key_trusted, evidence.issuer, trial->token->key);
-    // Only a refusal clears a server: a 502 or a timeout says nothing about what it trusts.
-    const bool refuses =
-        trial->ever(&Answer::refused) || (trial->ever(&Answer::suspect) && evidence.leading().ever(&Answer::accepted));
-    if (trial->ever(&Answer::accepted) || (!refuses && has(target.trusts_compromised, subject))) {
-      trusted.push_back(subject);
+    // Only a refusal clears a server, and not one that it gives every token or a token near its expiry.
+    const bool refuses = trial->ever(&Answer::suspect) &&
+                         (evidence.has_control() || (trial == &evidence.leading() && trial->ever(&Answer::refused)));
+    if (trial->ever(&Answer::accepted)) {
+      if (!has(trusted, subject)) trusted.push_back(subject);
+      turn.state.affected[subject].accepted_at = turn.now.wall;
+    } else if (refuses && !trial->token->may_be_called_expired(evidence.now)) {
+      std::erase(trusted, subject);
     }
   }
   for (const Subject& subject : std::exchange(target.trusts_compromised, trusted)) {
@@ -95,34 +115,74 @@ void note_trust_in_compromised_keys(Turn& turn, TargetRecord& target, const Evid
   for (const Subject& subject : trusted) join(turn, subject, evidence.target);
 }
 
+/// A fault that only a witness showed is over when that key works again, or when no token of it can be left.
+void end_own_incident(Turn& turn, TargetRecord& target, const Evidence& evidence) {
+  OpenIncidents& incidents = turn.state.incidents;
+  const Subject own = target_subject(evidence.target);
+  leave_group(turn, target);
+  const Incident* incident = incidents.find(own);
+  if (incident == nullptr) return;
+  const Finding& finding = incident->finding;
+  const auto trials = evidence.trials();
+  const bool tested = !finding.deadline || std::any_of(trials.begin(), trials.end(), [&](const Trial* trial) {
+    return trial->token && printable(trial->token->kid, 100) == finding.kid && trial->ever(&Answer::accepted);
+  });
+  if (tested || turn.now.wall >= *finding.deadline) {
+    incidents.recover(own, tested ? "Recovered" : "The tokens that it refused have all expired", turn.now.wall);
+  }
+}
+
+void blame_own_network(Turn& turn, TargetRecord& target, TargetHistory::Decision decision) {
+  if (decision != TargetHistory::Decision::report) return;
+  report_lost_connectivity(turn);
+  turn.state.incidents.add_target(Subject(), target.policy->name, turn.now.wall);
+  target.history.forget_failures();
+}
+
 void apply_verdict(Turn& turn, TargetRecord& target, const Verdict& verdict, const Evidence& evidence, bool scheduled) {
   using Decision = TargetHistory::Decision;
-  OpenIncidents& incidents = turn.state.incidents;
   const Subject own = target_subject(evidence.target);
   const Answer& answer = evidence.current.first();
   if (verdict.state == TargetState::up) target.last_healthy = evidence.now;
-  note_reachability(turn, own, answer.unreachable, answer.detail);
+  note_reachability(turn, own, evidence.current.last().unreachable, answer.detail);
   const Decision decision = target.history.record(verdict, scheduled, target.policy->cadence, evidence.open_cause);
-  if (answer.unreachable && connectivity_lost(turn.state)) {
-    if (decision != Decision::report) return;
-    report_lost_connectivity(turn);
-    incidents.add_target(Subject(), evidence.target, turn.now.wall);
-    return target.history.forget_failures();
-  }
+  const bool began_now = note_failure_kind(turn, target, verdict);
+  if (answer.unreachable && connectivity_lost(turn.state)) return blame_own_network(turn, target, decision);
   if (verdict.shared && (verdict.shared->confirmed || decision == Decision::report)) {
-    join_shared(turn, target, *verdict.shared, evidence);
-    if (!verdict.own) incidents.recover(own, "Recovered", turn.now.wall);
+    join_shared(turn, target, verdict, evidence);
+    // While the wider fault stops every token, nothing shows whether the target's own is over.
+    const bool works = !verdict.own && evidence.leading().always(&Answer::accepted);
+    if (works && !target.history.fault_may_hide()) end_own_incident(turn, target, evidence);
   }
   if (verdict.own && decision == Decision::report) {
     if (!verdict.shared)
       leave_joined(turn, target, could_be_shared(verdict.own->cause) ? std::optional(own) : std::nullopt);
-    report_for_target(turn, target, describe_failure(*verdict.own, evidence), last_healthy_entry(evidence));
+    report_own_failure(turn, target, *verdict.own, evidence, began_now);
   }
-  if (decision == Decision::resolve) {
+  if (decision == Decision::resolve) end_own_incident(turn, target, evidence);
+  if (decision == Decision::resolve || (!verdict.diagnosis() && target.history.works_again(target.policy->cadence)))
     leave_joined(turn, target);
-    incidents.recover(own, "Recovered", turn.now.wall);
-  }
   if (answer.status != 0) note_trust_in_compromised_keys(turn, target, evidence);
+}
+
+bool issuer_may_repair(Cause cause) {
+  return cause == Cause::claims_mismatch || cause == Cause::insufficient_scope || cause == Cause::algorithm_rejected ||
+         cause == Cause::stale_jwks_cache || info_of(cause).topic == Topic::key;
+}
+
+/// Asks for a new token where the repair, or the fault, can show only with one.
+void ask_for_new_token(Turn& turn, const TargetRecord& target, const Verdict& verdict, const Evidence& evidence) {
+  const Duration interval = target.policy->cadence.interval;
+  if (target.history.wants_new_token()) {
+    return turn.ask(MintForRepair{evidence.credential, evidence.target,
+                                  evidence.open_cause ? repair_mint_age(interval) : interval / 2});
+  }
+  const auto& diagnosis = verdict.diagnosis();
+  if (!diagnosis || !evidence.leading().ever(&Answer::refused)) return;
+  if (issuer_may_repair(diagnosis->cause) ||
+      (target.group && evidence.open_cause && issuer_may_repair(*evidence.open_cause))) {
+    turn.ask(MintForRepair{evidence.credential, evidence.target, repair_mint_age(interval)});
+  }
 }
 
 void note_awaited_probe(Turn& turn, const TargetRecord& target, Instant began) {
@@ -135,48 +195,6 @@ void note_awaited_probe(Turn& turn, const TargetRecord& target, Instant began) {
 
 }  // namespace
 
-void complete(const State& state, Evidence& evidence) {
-  const TargetRecord* target = find_in(state.targets, evidence.target);
-  if (target == nullptr || !target->policy) return;
-  const CredentialRecord* credential = find_in(state.credentials, target->policy->credential);
-  const IssuerRecord* issuer = find_in(state.issuers, target->issuer);
-  const KeyHistory* keys = find_in(state.keys, target->issuer);
-  evidence.credential = target->policy->credential;
-  evidence.issuer = target->issuer;
-  evidence.static_token = credential != nullptr && !credential->watched.kind.minted;
-  evidence.jwks_failing = issuer != nullptr && issuer->jwks_failing();
-  evidence.token_endpoint_failing = issuer != nullptr && token_endpoint_of(state, *issuer).failing();
-  evidence.last_healthy = target->last_healthy;
-  evidence.earlier_brief_refusals = target->history.brief_refusals();
-
-  const Incident* shared = target->joined ? state.incidents.find(*target->joined) : nullptr;
-  const Incident* own = state.incidents.find(target_subject(evidence.target));
-  const Incident* open = own != nullptr ? own : shared;
-  evidence.open_key = shared != nullptr ? target->joined->key : "";
-  evidence.open_cause = open != nullptr ? std::optional(open->finding.cause) : std::nullopt;
-
-  for (Trial* trial : evidence.trials()) {
-    if (!trial->token) continue;
-    const TokenFacts& token = *trial->token;
-    if (issuer != nullptr) trial->key_status = key_status_of(keys->ledger, *issuer, token, evidence.now);
-    // A server may fetch the JWKS just before a key returns, and so begin to refuse it only after the repair.
-    if (evidence.open_key.empty() && trial->ever(&Answer::refused) &&
-        state.incidents.find(subject_of(Cause::rotation_without_grace, target->issuer, token.key)) != nullptr) {
-      evidence.open_key = token.key;
-    }
-    trial->token_accepted_before = has(target->accepted_tokens, token.id);
-    trial->key_accepted_before = token.key.empty()
-                                     ? trial->key_status == KeyStatus::unknown && target->accepted_any
-                                     : keys != nullptr && keys->accepted_by.contains(token.key, evidence.target);
-  }
-  // Which tokens a target accepted is not stored. Had it refused this one before the restart, an incident would be
-  // open.
-  Trial& current = evidence.current;
-  if (!target->last_healthy && open == nullptr && current.token && current.token->obtained_at < state.started_at) {
-    current.token_accepted_before |= current.key_accepted_before;
-  }
-}
-
 void handle(Turn& turn, ProbeFinished& probe) {
   Evidence& evidence = probe.evidence;
   TargetRecord* target = find_in(turn.state.targets, evidence.target);
@@ -185,14 +203,18 @@ void handle(Turn& turn, ProbeFinished& probe) {
   complete(turn.state, evidence);
   Verdict verdict = diagnose(evidence);
 
-  remember_acceptances(turn, *target, evidence);
+  remember(turn, *target, evidence, verdict, probe.began);
   apply_verdict(turn, *target, verdict, evidence, probe.scheduled);
+  release_held_failures(turn, target->policy->url.origin);
+  ask_for_new_token(turn, *target, verdict, evidence);
+  check_age_limit(turn, *target, verdict, evidence);
   note_awaited_probe(turn, *target, probe.began);
   if (verdict.shared && verdict.shared->cause == Cause::token_revoked) {
     turn.ask(DropWitness{evidence.target, verdict.shared->trial.token->id});
   }
   if (probe.certificate_expiry) check_certificate(turn, *target, *probe.certificate_expiry);
   if (probe.tools) check_tools(turn, *target, std::move(*probe.tools), probe.protocol_version);
+  if (target->guard) evidence.guard = *target->guard;
   turn.changes.judged.emplace(std::move(evidence), std::move(verdict));
 }
 
@@ -211,6 +233,10 @@ void report_for_target(Turn& turn, const TargetRecord& target, Finding finding,
 }
 
 void rejoin(Turn& turn, TargetRecord& target, const Subject& subject) {
+  const Incident& incident = *turn.state.incidents.find(subject);
+  if (incident.finding.only_new_tokens) target.history.await_new_token();
+  if (incident.members.contains(target.policy->name)) target.group = subject;
+  if (incident.is_group() || subject.scope == Scope::target || subject.scope == Scope::monitor) return;
   if (subject.owner != (subject.scope == Scope::issuer ? target.issuer : target.policy->credential)) return;
   if (subject.topic == Topic::compromised) {
     target.trusts_compromised.push_back(subject);
@@ -222,6 +248,10 @@ void rejoin(Turn& turn, TargetRecord& target, const Subject& subject) {
 }
 
 void leave_shared_incidents(Turn& turn, TargetRecord& target) {
+  if (IssuerRecord* issuer = find_in(turn.state.issuers, target.issuer)) {
+    for (auto& refusing : issuer->refusing) refusing.second.erase(target.policy->name);
+  }
+  leave_group(turn, target);
   leave_joined(turn, target);
   for (const Subject& subject : std::exchange(target.trusts_compromised, {})) {
     leave(turn, subject, target.policy->name, std::nullopt);

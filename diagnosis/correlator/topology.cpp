@@ -20,6 +20,7 @@ void rename_affected(State& state, const std::string& from, const std::string& t
   for (auto& [name, target] : state.targets) {
     if (target.issuer == from) target.issuer = to;
     if (target.joined) rename(*target.joined);
+    if (target.group) rename(*target.group);
     for (Subject& subject : target.trusts_compromised) rename(subject);
   }
 }
@@ -44,6 +45,8 @@ void rename_issuer(Turn& turn, const std::string& from, const std::string& to) {
 /// Only a request can show whether a fault that is open from before is still there.
 void assume_open_faults(Turn& turn, CredentialRecord& credential) {
   const std::string& name = credential.watched.policy->name;
+  const Incident* revoked = turn.state.incidents.find(subject_of(Cause::token_revoked, name));
+  if (revoked != nullptr && revoked->finding.caused_by_mints) credential.overlap.assume_revokes();
   const Incident* outage = turn.state.incidents.find(availability_of(credential.watched.issuer));
   const bool unavailable = outage != nullptr && outage->finding.cause != Cause::jwks_unavailable;
   const bool rejected = turn.state.incidents.find(subject_of(Cause::credentials_rejected, name)) != nullptr;
@@ -52,12 +55,15 @@ void assume_open_faults(Turn& turn, CredentialRecord& credential) {
   turn.ask(MintNow{name});
 }
 
-void set_credentials(Turn& turn, std::vector<WatchedCredential> credentials) {
+/// Gives the names of those that are new, or get other tokens than before.
+std::set<std::string> set_credentials(Turn& turn, std::vector<WatchedCredential> credentials) {
+  std::set<std::string> changed;
   auto earlier = std::exchange(turn.state.credentials, {});
   for (WatchedCredential& watched : credentials) {
     CredentialRecord& credential = turn.state.credentials[watched.policy->name];
     CredentialRecord* known = find_in(earlier, watched.policy->name);
     const bool same = known != nullptr && known->watched.identity == watched.identity;
+    if (!same || known->watched.policy->resource != watched.policy->resource) changed.insert(watched.policy->name);
     if (same) credential = std::move(*known);
     const std::vector<std::string> resources = std::exchange(watched.resources, {});
     std::erase_if(credential.rejected_resources, [&](const auto& rejected) {
@@ -66,6 +72,7 @@ void set_credentials(Turn& turn, std::vector<WatchedCredential> credentials) {
     credential.watched = std::move(watched);
     if (!same) assume_open_faults(turn, credential);
   }
+  return changed;
 }
 
 /// A restart must not cost an incident the story of how it came about.
@@ -103,6 +110,8 @@ std::vector<std::string> set_issuers(Turn& turn, std::vector<WatchedIssuer> issu
       issuer = std::move(*known);
     } else {
       issuer.key_events = key_events_in(ledger);
+      for (const auto& [key, targets] : state.keys[watched.name].status.refused_by)
+        issuer.refusing[key] = {targets.begin(), targets.end()};
       started.push_back(watched.name);
     }
     issuer.watched = std::move(watched);
@@ -120,10 +129,12 @@ void stop_watching(Turn& turn, TargetRecord& target) {
   target.policy = nullptr;
   target.left_at = target.left_at.value_or(turn.now.wall);
   target.history = {};
+  target.failing.reset();
   target.enforcement = {};
 }
 
-void set_targets(Turn& turn, const std::vector<std::shared_ptr<const TargetPolicy>>& policies) {
+void set_targets(Turn& turn, const std::vector<std::shared_ptr<const TargetPolicy>>& policies,
+                 const std::set<std::string>& changed_credentials) {
   State& state = turn.state;
   std::set<std::string_view> watched;
   for (const auto& policy : policies) {
@@ -137,6 +148,17 @@ void set_targets(Turn& turn, const std::vector<std::shared_ptr<const TargetPolic
           policy->audit_interval && state.incidents.find(target_subject(policy->name, Topic::auth)) != nullptr;
     } else if (issuer != target.issuer || policy->credential != target.policy->credential) {
       leave_shared_incidents(turn, target);
+    }
+    const bool moved = target.policy && target.policy->url != policy->url;
+    if (moved) {
+      leave_group(turn, target, target_subject(policy->name));
+      target.guard.reset();
+      target.guard_checked_at.reset();
+    }
+    // The operator has changed the claims, and not the issuer.
+    if (moved || !target.policy || policy->credential != target.policy->credential ||
+        changed_credentials.contains(policy->credential)) {
+      target.accepted_claims = 0;
     }
     target.policy = policy;
     target.issuer = issuer;
@@ -162,7 +184,21 @@ bool is_watched(const State& state, const Subject& subject) {
   if (subject.scope == Scope::issuer) return state.issuers.contains(subject.owner);
   if (subject.scope == Scope::credential) return state.credentials.contains(subject.owner);
   const TargetRecord* target = find_in(state.targets, subject.owner);
-  return subject.scope == Scope::monitor || (target != nullptr && target->policy);
+  return subject.scope == Scope::monitor || subject.scope == Scope::origin || (target != nullptr && target->policy);
+}
+
+void resume_incident(Turn& turn, const Subject& subject) {
+  State& state = turn.state;
+  const Incident& incident = *state.incidents.find(subject);
+  for (const std::string& name : incident.targets) {
+    if (is_watched(state, target_subject(name))) {
+      rejoin(turn, state.targets.at(name), subject);
+    } else {
+      state.incidents.set_member(subject, name, std::nullopt);
+    }
+  }
+  if (incident.is_group() && incident.members.empty())
+    state.incidents.close(subject, "None of its targets is failing and watched", turn.now.wall);
 }
 
 /// Ends the incidents of what is no longer watched. At the start, targets take up their places in the others again.
@@ -171,10 +207,13 @@ void settle_open_incidents(Turn& turn, bool starting) {
   for (const Subject& subject : state.incidents.subjects()) {
     if (!is_watched(state, subject)) {
       state.incidents.close(subject, fmt::format("The {} is no longer watched", name_of(subject.scope)), turn.now.wall);
-    } else if (starting && (subject.scope == Scope::issuer || subject.scope == Scope::credential)) {
-      for (const std::string& name : state.incidents.find(subject)->targets) {
-        if (is_watched(state, target_subject(name))) rejoin(turn, state.targets.at(name), subject);
-      }
+    } else if (starting) {
+      resume_incident(turn, subject);
+    }
+  }
+  for (auto& issuer : state.issuers) {
+    for (auto& refusing : issuer.second.refusing) {
+      std::erase_if(refusing.second, [&](const std::string& name) { return !is_watched(state, target_subject(name)); });
     }
   }
 }
@@ -189,9 +228,10 @@ void apply_topology(Turn& turn, Topology topology) {
   state.severity = std::move(topology.severity);
   state.retention = topology.retention;
   for (const auto& [from, to] : topology.renamed_issuers) rename_issuer(turn, from, to);
-  set_credentials(turn, std::move(topology.credentials));
+  const std::set<std::string> changed_credentials = set_credentials(turn, std::move(topology.credentials));
   const std::vector<std::string> started = set_issuers(turn, std::move(topology.issuers));
-  set_targets(turn, topology.targets);
+  set_targets(turn, topology.targets, changed_credentials);
+  set_origins(turn);
   // The merged ledger may know the keys of tokens that the issuer's own did not.
   for (const auto& renamed : topology.renamed_issuers) {
     for (const std::string& name : state.issuers.at(renamed.second).watched.credentials) turn.ask(IdentifyTokens{name});

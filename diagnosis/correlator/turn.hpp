@@ -29,6 +29,16 @@ inline Subject target_subject(const std::string& name, Topic topic = Topic::heal
   return {Scope::target, name, topic};
 }
 
+inline bool has_several_tokens(const CredentialRecord& credential) {
+  return credential.held && credential.held->slots > 1;
+}
+inline bool revokes_own_tokens(const CredentialRecord& credential) {
+  return has_several_tokens(credential) && credential.overlap.revokes();
+}
+
+/// While a repair is awaited, a token is replaced once it is this old.
+inline Duration repair_mint_age(Duration interval) { return interval * 9 / 2; }
+
 inline Subject availability_of(const std::string& issuer) { return {Scope::issuer, issuer, Topic::availability}; }
 
 // correlator.cpp
@@ -38,8 +48,13 @@ void handle(Turn& turn, const TimePassed& /*nothing*/);
 void apply_topology(Turn& turn, Topology topology);
 void forget_departed(Turn& turn);
 
-// targets.cpp: a probe's failure opens the target's own incident, or joins a shared one.
+// context.cpp: what is known from before a probe, and what is kept of it.
 void complete(const State& state, Evidence& evidence);
+void remember(Turn& turn, TargetRecord& target, const Evidence& evidence, const Verdict& verdict, Instant began);
+/// The open incident that explains a target: its own, its group's or the one that it has joined.
+const Incident* incident_of(const State& state, const TargetRecord& target);
+
+// targets.cpp: a probe's failure opens the target's own incident, or joins a shared one.
 void handle(Turn& turn, ProbeFinished& probe);
 void report_for_target(Turn& turn, const TargetRecord& target, Finding finding,
                        const std::optional<TimelineEntry>& last_healthy = {});
@@ -47,7 +62,19 @@ void report_for_target(Turn& turn, const TargetRecord& target, Finding finding,
 void rejoin(Turn& turn, TargetRecord& target, const Subject& subject);
 void leave_shared_incidents(Turn& turn, TargetRecord& target);
 
-// side_checks.cpp: certificates, tools and enforcement.
+// groups.cpp: targets whose own failures have one source share an incident.
+void set_origins(Turn& turn);
+/// To call for every probe. Gives whether the target has begun to fail in this way.
+bool note_failure_kind(Turn& turn, TargetRecord& target, const Verdict& verdict);
+/// Opens or updates the target's own incident or its group's, now or once its neighbours have answered.
+void report_own_failure(Turn& turn, TargetRecord& target, const Diagnosis& diagnosis, const Evidence& evidence,
+                        bool began_now);
+void release_held_failures(Turn& turn, const std::string& name);
+/// With `successor`, a group that has no other member goes on under that subject.
+void leave_group(Turn& turn, TargetRecord& target, const std::optional<Subject>& successor = {});
+
+// side_checks.cpp: certificates, tools, enforcement and limits on a token's age.
+void check_age_limit(Turn& turn, TargetRecord& target, const Verdict& verdict, const Evidence& evidence);
 void check_certificate(Turn& turn, const TargetRecord& target, Time expiry);
 void check_tools(Turn& turn, TargetRecord& target, ToolDigests listed, const std::string& protocol_version);
 void handle(Turn& turn, const EnforcementChecked& check);
@@ -59,11 +86,15 @@ void handle(Turn& turn, const TokenRequested& request);
 void handle(Turn& turn, const TokenEndpointPinged& ping);
 void handle(Turn& turn, const TokenEndpointsChecked& check);
 void handle(Turn& turn, const TokenSeen& seen);
+void handle(Turn& turn, const TokenRenewed& renewed);
 void handle(Turn& turn, TokensHeld& held);
+void handle(Turn& turn, const SamplesRequested& requested);
 void handle(Turn& turn, const CompromiseMarked& marked);
 void handle(Turn& turn, const ClockSteppedBack& step);
 /// Probes the issuer's targets, and holds back an alert about its keys until they have answered.
 void await_probes(Turn& turn, IssuerRecord& issuer);
+/// For a key that a server has dropped, while the monitor gets only an older copy of the JWKS.
+void presume_removed(Turn& turn, IssuerRecord& issuer, const std::string& key_id);
 void ask_for_endpoint_check(Turn& turn, IssuerRecord& issuer);
 
 // reviews.cpp: the rules of issuers and credentials open and end their incidents.
@@ -73,12 +104,15 @@ void run_reviews(Turn& turn);
 bool is_found(const Turn& turn, const Subject& subject);
 /// Opens or updates an incident, with the configured severity.
 void report(Turn& turn, Finding finding, const std::function<Timeline()>& background);
-/// The gates answer from an issuer's status, in another process, so it is stored whenever it changes.
-void update_status(Turn& turn, IssuerRecord& issuer);
+Severity configured_severity(const State& state, const Finding& finding);
 KeyStatus key_status_of(const Ledger& ledger, const IssuerRecord& issuer, const TokenFacts& token, Time now);
 Streak token_endpoint_of(const State& state, const IssuerRecord& issuer);
 /// The key changes that led up to now, for the start of a timeline.
 Timeline key_background(const State& state, const std::string& issuer, Time now);
+
+// issuer_status.cpp: what the gates need to know.
+/// The gates answer from an issuer's status, in another process, so it is stored whenever it changes.
+void update_status(Turn& turn, IssuerRecord& issuer);
 
 // connectivity.cpp: when everything is unreachable, the fault is the monitor's.
 void set_peers(Turn& turn, const std::map<Subject, std::string>& hosts);

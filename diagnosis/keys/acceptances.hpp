@@ -14,6 +14,8 @@ class Acceptances {
   bool add(const std::string& key_id, const std::string& target);
   void add_all(const Acceptances& other);
   bool contains(const std::string& key_id, const std::string& target) const;
+  bool contains_target(const std::string& target) const { return by_target_.contains(target); }
+  bool contains_key(const std::string& key_id) const { return position_of(key_id) < keys_.size(); }
   /// In order of name.
   std::vector<std::string> targets_of(const std::string& key_id) const;
   std::vector<std::string> targets() const;

@@ -6,7 +6,7 @@
 namespace mcpcanary {
 
 BOOST_DEFINE_ENUM_CLASS(Obstacle, unknown_key, stale_ledger, no_grace_period, unknown_signer, still_signing,
-                        unsteady_key, not_published, compromised, too_early)
+                        unsteady_key, not_published, compromised, too_early, refused)
 
 struct Gate {
   /// Empty for a yes.
@@ -14,11 +14,22 @@ struct Gate {
   std::string explanation;
   /// Set when only time stands in the way.
   std::optional<Time> opens_at = {};
+  /// The answer can become or stay yes only while the daemon mints often, which it does when asked to.
+  bool needs_samples = false;
 };
 
 using GateRule = Gate (*)(const KeyHistory&, const KeyRecord&, Time now);
 Gate can_sign(const KeyHistory& issuer, const KeyRecord& record, Time now);
 Gate can_remove(const KeyHistory& issuer, const KeyRecord& record, Time now);
+/// For when the operator vouches that the key has never signed. That counts for nothing if it has been seen to.
+Gate can_remove_unused(const KeyHistory& issuer, const KeyRecord& record, Time now);
+
+/// From when `can_remove` says yes, if only time stands or stood in its way.
+std::optional<Time> safe_to_remove_at(const KeyHistory& issuer, const KeyRecord& record, Time now);
+/// A key is `removable` only while `can_remove` says yes.
+KeyState state_of(const KeyHistory& issuer, const KeyRecord& record, Time now);
+/// When the tokens were signed that the gates judge by.
+std::optional<Time> evidence_time(const KeyHistory& issuer);
 
 struct KeyMatch {
   std::string issuer;

@@ -10,10 +10,35 @@ struct IssuerStatus {
   /// When the last good poll began.
   std::optional<Time> polled_at;
   Duration poll_interval = 10s;
-  /// When a mint last showed the signing key, for the credential that has gone longest without one.
+  /// When the last poll with several fetches began that a gate had asked for.
+  std::optional<Time> surveyed_at;
+  /// The ledger shows the keys as of this time, so a cached copy from before it shows nothing.
+  Time keys_known_at{};
+  /// How long an HTTP cache may serve an old copy of the JWKS.
+  Duration cache_life{};
+  /// When the current tokens were last all minted or read, and how many there are.
   std::optional<Time> signer_known_at;
+  std::size_t tokens = 0;
   /// Whether a mint is overdue, so that the signing key may have changed unseen.
   bool mints_overdue = false;
+  /// False if the operator supplies every token.
+  bool mints = true;
+  /// Those whose tokens are opaque, or supplied by the operator.
+  std::vector<std::string> credentials_without_signer;
+
+  /// Since when the monitor has polled and renewed without a long gap, and when it last did.
+  Time renewed_since{};
+  std::optional<Time> renewed_at;
+  /// When the oldest current token was signed. Empty while one of them shows no signer.
+  std::optional<Time> signer_shown_at;
+  /// How often tokens are minted while a gate needs to know the signer, and since when they have been that often.
+  Duration sample_interval{};
+  std::optional<Time> sampled_since;
+
+  /// The origin and shape of each redirect or page by which a target is known to refuse a token.
+  std::set<std::string> login_replies;
+  /// By the id of the key: some of the targets that refused its token when they were last shown one.
+  std::map<std::string, std::vector<std::string>> refused_by;
   /// The ids of the keys that are coming and going.
   std::set<std::string> unsteady_keys;
   std::optional<Duration> grace_period;
@@ -24,6 +49,8 @@ struct IssuerStatus {
   /// As in WatchedIssuer. The address is empty in a ledger from before it was stored.
   std::string jwks_address;
   bool discovered = false;
+  /// Set by a command that finds the daemon stopped. It is not stored.
+  bool daemon_stopped = false;
 
   bool operator==(const IssuerStatus&) const = default;
 };

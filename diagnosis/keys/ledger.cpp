@@ -10,6 +10,8 @@ namespace {
 /// A key that has been coming and going needs this many agreeing polls before it counts as removed, or as steady.
 constexpr int polls_to_trust_absence = 3;
 constexpr int polls_to_trust_presence = 5;
+/// The same for one that has left again soon after a return.
+constexpr int polls_to_trust_relapsed = 30;
 constexpr std::size_t most_records = 3 * limits::keys_per_set;
 
 const KeyFacts* listed(const KeyList& fetched, const KeyFacts& wanted) {
@@ -35,8 +37,14 @@ void merge_record(KeyRecord& record, const KeyRecord& other) {
   if (other.first_published < record.first_published) {
     record.first_published = other.first_published;
     record.present_at_start = other.present_at_start;
+    record.absent_at = other.absent_at;
   }
   record.returned_at = std::max(record.returned_at, other.returned_at);
+  record.missed_at = std::max(record.missed_at, other.missed_at);
+  if (other.unsettled()) record.quiet_rounds = 0;
+  record.settled_at =
+      record.unsettled() || other.unsettled() ? std::nullopt : std::max(record.settled_at, other.settled_at);
+  record.resumed = std::max(record.resumed, other.resumed);
   record.first_signing = earlier_of(record.first_signing, other.first_signing);
   record.last_signing = std::max(record.last_signing, other.last_signing);
   record.tokens_expire_at = std::max(record.tokens_expire_at, other.tokens_expire_at);
@@ -56,10 +64,18 @@ bool Ledger::needs_confirmation(const KeyList& fetched) const {
   });
 }
 
-Timeline Ledger::observe(const std::vector<KeyList>& fetches, Time now) {
+Timeline Ledger::observe(const std::vector<KeyList>& fetches, Time now, const std::set<std::string>& never_accepted,
+                         std::optional<Time> known_at) {
   Timeline changes;
-  add_new_keys(fetches, now, changes);
-  for (KeyRecord& record : records_) observe_key(record, fetches, now, changes);
+  add_new_keys(fetches, known_at, now, changes);
+  for (KeyRecord& record : records_) {
+    const std::size_t sightings = count_sightings(record, fetches);
+    const bool needed =
+        needed_until(record) > now || (record.removed_at ? strands_tokens(record, now) : record.relapsed);
+    const bool in_use = needed && !never_accepted.contains(record.key.id);
+    count_poll(record, sightings, fetches.size(), in_use, now);
+    note_presence(record, sightings > 0, in_use, now, changes);
+  }
   const auto forgettable = [&](const KeyRecord& record) { return record.removed_at && !strands_tokens(record, now); };
   while (records_.size() > most_records) {
     const auto oldest = std::find_if(records_.begin(), records_.end(), forgettable);
@@ -70,13 +86,18 @@ Timeline Ledger::observe(const std::vector<KeyList>& fetches, Time now) {
   return changes;
 }
 
-void Ledger::add_new_keys(const std::vector<KeyList>& fetches, Time now, Timeline& changes) {
+void Ledger::add_new_keys(const std::vector<KeyList>& fetches, std::optional<Time> known_at, Time now,
+                          Timeline& changes) {
   const bool first_poll = records_.empty();
   for (const auto& fetched : fetches) {
     for (const KeyFacts& key : fetched) {
       if (find(key.id) != nullptr) continue;
-      records_.push_back(
-          {.key = key, .first_published = now, .present_at_start = first_poll, .compromised_at = mark_of(key)});
+      records_.push_back({.key = key,
+                          .first_published = now,
+                          .present_at_start = first_poll,
+                          .absent_at = first_poll ? std::nullopt : known_at,
+                          .compromised_at = mark_of(key),
+                          .round_began = now});
       ++version_;
       if (!first_poll)
         changes.push_back(key_event(now, EntryKind::key_published, records_.back(), "appeared in the JWKS"));
@@ -97,26 +118,39 @@ std::size_t Ledger::count_sightings(KeyRecord& record, const std::vector<KeyList
   return sightings;
 }
 
-void Ledger::observe_key(KeyRecord& record, const std::vector<KeyList>& fetches, Time now, Timeline& changes) {
-  const std::size_t sightings = count_sightings(record, fetches);
-  const bool in_use = needed_until(record) > now;
-  const bool gone_again_at_once = sightings == 0 && record.returned_at && record.polls_present == 1;
-  const bool flapped = in_use && ((sightings > 0 && sightings < fetches.size()) || gone_again_at_once);
-  record.flaps += flapped ? 1 : 0;
-  record.polls_present = sightings == fetches.size() ? std::min(record.polls_present + 1, 1'000'000) : 0;
-  record.polls_absent = sightings == 0 ? std::min(record.polls_absent + 1, 1'000'000) : 0;
-  if (!in_use || record.polls_present >= polls_to_trust_presence || record.polls_absent >= polls_to_trust_absence) {
-    record.flaps = 0;
+void Ledger::count_poll(KeyRecord& record, std::size_t sightings, std::size_t fetches, bool in_use, Time now) {
+  const bool mixed = sightings > 0 && sightings < fetches;
+  if (mixed) {
+    record.missed_at = now;
+    ++version_;
   }
+  const bool gone_again = sightings == 0 && record.returned_at && record.polls_present > 0 &&
+                          record.polls_present < polls_to_trust_return && !record.compromised_at;
+  const bool half_back_again = mixed && record.removed_at && record.returned_at;
+  record.relapsed |= (gone_again && record.flaps == 0) || half_back_again;
+  record.flaps += mixed ? 1 : 0;
+  record.polls_present = sightings == fetches ? std::min(record.polls_present + 1, 1'000'000) : 0;
+  record.polls_absent = sightings == 0 ? std::min(record.polls_absent + 1, 1'000'000) : 0;
+  const int trust_presence = record.flaps > 1 ? polls_to_trust_return : polls_to_trust_presence;
+  if (!in_use || record.polls_present >= trust_presence || record.polls_absent >= polls_to_trust_absence)
+    record.flaps = 0;
+  if (!in_use || std::max(record.polls_present, record.polls_absent) >= polls_to_trust_relapsed)
+    record.relapsed = false;
+}
 
-  if (sightings > 0 && record.removed_at) {
+void Ledger::note_presence(KeyRecord& record, bool listed_now, bool in_use, Time now, Timeline& changes) const {
+  const bool presumed = std::exchange(record.removal_presumed, false);
+  if (listed_now && record.removed_at) {
     record.removed_at.reset();
     record.removal = Removal::in_time;
-    record.returned_at = now;
-    changes.push_back(key_event(now, EntryKind::key_returned, record, "is back in the JWKS"));
-  } else if (sightings == 0 && !record.removed_at && record.flaps == 0) {
-    const auto safe_at = safe_to_remove_at(record);
-    const bool doubtful = record.last_signing && (!safe_at || now < *safe_at);
+    if (!presumed) record.returned_at = now;
+    record.returns = std::min(record.returns + 1, 1'000'000);
+    changes.push_back(key_event(now, EntryKind::key_returned, record,
+                                presumed ? "is in a newer copy of the JWKS" : "is back in the JWKS"));
+  } else if (presumed) {
+    changes.push_back(key_event(now, EntryKind::key_removed, record, "is missing from a newer copy of the JWKS"));
+  } else if (!listed_now && !record.removed_at && record.flaps == 0) {
+    const bool doubtful = record.last_signing && now < unused_from(record).value_or(Time::max());
     record.removal = in_use ? Removal::early : doubtful ? Removal::doubtful : Removal::in_time;
     record.removed_at = now;
     changes.push_back(key_event(now, EntryKind::key_removed, record,
@@ -124,13 +158,43 @@ void Ledger::observe_key(KeyRecord& record, const std::vector<KeyList>& fetches,
   }
 }
 
-Timeline Ledger::record_signing(const TokenFacts& token) {
+Timeline Ledger::presume_removed(const std::string& key_id, Time now) {
+  for (KeyRecord& record : records_) {
+    if (record.key.id != key_id || record.removed_at) continue;
+    record.removed_at = now;
+    record.removal = Removal::early;
+    record.removal_presumed = true;
+    ++version_;
+    return {key_event(now, EntryKind::key_removed, record, "is refused, and has likely left the JWKS behind a cache")};
+  }
+  return {};
+}
+
+void Ledger::note_change_of_signer(KeyRecord& signer, const TokenFacts& replaced) {
+  for (KeyRecord& earlier : records_) {
+    if (earlier.key.id != replaced.key) continue;
+    if (signer.superseded_at || signer.first_signing < earlier.first_signing) {
+      signer.resumed = std::min(signer.resumed + 1, 1'000'000);
+    } else if (replaced.signed_by() >= signer.first_signing) {
+      earlier.resumed = std::max(earlier.resumed, 1);
+    }
+  }
+}
+
+Timeline Ledger::record_signing(const TokenFacts& token, const std::optional<TokenFacts>& replaced) {
   Timeline changes;
   for (KeyRecord& record : records_) {
     if (record.key.id != token.key) continue;
     if (!record.first_signing) {
       changes.push_back(key_event(token.obtained_at, EntryKind::key_signing, record, "was first seen signing"));
       record.first_signing = token.obtained_at;
+    } else if (replaced && replaced->key != token.key) {
+      note_change_of_signer(record, *replaced);
+    }
+    if (token.obtained_at >= record.superseded_at.value_or(Time::min())) {
+      record.quiet_rounds = 0;
+      record.round_began = token.obtained_at;
+      record.settled_at.reset();
     }
     if (record.superseded_at < token.obtained_at) record.superseded_at.reset();
     record.last_signing = std::max(record.last_signing.value_or(token.issued_at), token.issued_at);
@@ -140,6 +204,16 @@ Timeline Ledger::record_signing(const TokenFacts& token) {
     ++version_;
   }
   return changes;
+}
+
+void Ledger::count_round(Time oldest_mint, Time now) {
+  for (KeyRecord& record : records_) {
+    if (record.signing() || oldest_mint <= record.round_began || (record.removed_at && !record.unsettled())) continue;
+    record.quiet_rounds = std::min(record.quiet_rounds + 1, 1'000'000);
+    record.round_began = now;
+    if (record.unsettled() && record.quiet_rounds >= rounds_to_settle) record.settled_at = now;
+    ++version_;
+  }
 }
 
 void Ledger::retire_unused(const std::set<std::string>& keys_in_use, Time now) {
@@ -168,9 +242,10 @@ bool Ledger::set_compromised(const std::map<std::string, Time>& marks) {
 
 void Ledger::shift(Duration step) {
   for (KeyRecord& record : records_) {
-    for (auto* time : {&record.last_signing, &record.superseded_at, &record.tokens_expire_at}) {
+    for (auto* time : {&record.last_signing, &record.superseded_at, &record.tokens_expire_at, &record.settled_at}) {
       if (*time) **time += step;
     }
+    record.round_began += step;
   }
   ++version_;
 }
@@ -205,15 +280,20 @@ Duration Ledger::grace_for(const KeyRecord& record) const {
   return std::max(lifetime, grace_.value_or(0s));
 }
 
-std::optional<Time> Ledger::safe_to_remove_at(const KeyRecord& record) const {
-  if (record.signing()) return std::nullopt;
-  if (record.superseded_at)
-    return std::max(needed_until(record), std::optional(*record.superseded_at + grace_for(record)));
-  return record.first_published + (record.present_at_start ? grace_for(record) : 0s);
+std::optional<Time> Ledger::unused_from(const KeyRecord& record) const {
+  return record.superseded_at && !record.unsettled() ? std::optional(valid_until(record)) : std::nullopt;
+}
+
+Time Ledger::valid_until(const KeyRecord& record) const {
+  const auto stopped = std::max(
+      {record.last_signing, record.superseded_at ? record.superseded_at : record.removed_at, record.settled_at});
+  return std::max(needed_until(record).value_or(Time()), stopped.value_or(Time()) + grace_for(record));
 }
 
 bool Ledger::strands_tokens(const KeyRecord& record, Time now) const {
-  return record.removed_at && record.removal == Removal::early && !record.compromised_at && needed_until(record) > now;
+  const bool may_still_sign = record.superseded_at && record.unsettled();
+  return record.removed_at && record.removal == Removal::early && !record.compromised_at &&
+         (may_still_sign || now < valid_until(record));
 }
 
 bool Ledger::kid_reused(const KeyRecord& record) const {
@@ -222,18 +302,11 @@ bool Ledger::kid_reused(const KeyRecord& record) const {
   });
 }
 
-KeyState Ledger::state(const KeyRecord& record, Time now) const {
-  if (record.removed_at) return KeyState::removed;
-  if (record.signing()) return KeyState::signing;
-  if (!record.last_signing) return KeyState::published;
-  return safe_to_remove_at(record) <= now ? KeyState::removable : KeyState::in_grace;
-}
-
 KeyStatus Ledger::status_of(const std::string& key_id, Time now) const {
   const KeyRecord* record = find(key_id);
   if (record == nullptr) return KeyStatus::unpublished;
   if (record->compromised_at) return KeyStatus::compromised;
-  if (record->flaps > 0) return KeyStatus::inconsistent;
+  if (record->unsteady()) return KeyStatus::inconsistent;
   if (strands_tokens(*record, now)) return KeyStatus::removed_early;
   return record->removed_at ? KeyStatus::unpublished : KeyStatus::published;
 }
@@ -245,8 +318,16 @@ const KeyRecord* Ledger::find(const std::string& key_id) const {
   return nullptr;
 }
 
-bool Ledger::any_token_verified() const {
-  return std::any_of(records_.begin(), records_.end(), [](const KeyRecord& record) { return record.last_signing; });
+std::optional<Time> Ledger::last_signing() const {
+  std::optional<Time> latest;
+  for (const KeyRecord& record : records_) latest = std::max(latest, record.last_signing);
+  return latest;
+}
+
+std::optional<Time> Ledger::watched_since() const {
+  std::optional<Time> earliest;
+  for (const KeyRecord& record : records_) earliest = earlier_of(earliest, record.first_published);
+  return earliest;
 }
 
 }  // namespace mcpcanary

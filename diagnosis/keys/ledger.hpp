@@ -12,13 +12,22 @@ namespace mcpcanary {
 BOOST_DEFINE_ENUM_CLASS(Removal, in_time, doubtful, early)
 BOOST_DEFINE_ENUM_CLASS(KeyState, published, signing, in_grace, removable, removed)
 
+/// One replica in six escapes this many samples less than once in a thousand times.
+inline constexpr int rounds_to_settle = 40;
+/// A key that has come back must stay for this many polls before its incident ends.
+inline constexpr int polls_to_trust_return = 14;
+
 struct KeyRecord {
   KeyFacts key;
   /// When it was first seen in the JWKS.
   Time first_published{};
   bool present_at_start = false;
+  /// Unless it was: when the JWKS was last known to lack it.
+  std::optional<Time> absent_at;
   /// When it last came back after a removal.
   std::optional<Time> returned_at;
+  /// When a fetch last lacked it, though others listed it.
+  std::optional<Time> missed_at;
   std::optional<Time> first_signing;
   std::optional<Time> last_signing;
   /// When another key was seen to have taken over all its signing.
@@ -29,15 +38,29 @@ struct KeyRecord {
   std::string token_alg;
   std::optional<Time> removed_at;
   Removal removal = Removal::in_time;
+  /// A server has shown the removal, while the monitor gets only an older copy of the JWKS.
+  bool removal_presumed = false;
   std::optional<Time> compromised_at;
+  /// How often it has signed again after another key had replaced it, as when one replica lags.
+  int resumed = 0;
+  /// Rounds since it last signed, in each of which every token was minted anew; and when the next began.
+  int quiet_rounds = 0;
+  Time round_began{};
+  /// For a key that has resumed: when enough such rounds had passed to believe that it has stopped.
+  std::optional<Time> settled_at;
 
   // These count polls, and are not stored.
   int polls_present = 0;
   int polls_absent = 0;
+  int returns = 0;
   /// Polls in which it came and went, since it was last steady.
   int flaps = 0;
+  /// It left again soon after a return, and has not been steady since.
+  bool relapsed = false;
 
-  Time published_since() const { return returned_at.value_or(first_published); }
+  Time published_since() const { return std::max(returned_at.value_or(first_published), missed_at.value_or(Time())); }
+  bool unsteady() const { return flaps > 0 || relapsed; }
+  bool unsettled() const { return resumed > 0 && !settled_at; }
   bool signing() const { return last_signing && !superseded_at; }
   /// The algorithm that it declares or was seen to use.
   std::string algorithm() const { return key.alg.empty() ? token_alg : key.alg; }
@@ -65,11 +88,18 @@ class Ledger {
 
   /// Whether this fetch shows a removal or a return, which two more must confirm.
   bool needs_confirmation(const KeyList& fetched) const;
-  /// Takes one poll: a single fetch, or three in quick succession. Returns what changed.
-  Timeline observe(const std::vector<KeyList>& fetches, Time now);
+  /// Takes one poll: a single fetch, or several in quick succession. Returns what changed. Removing one of the
+  /// `never_accepted` keys, whose tokens servers have only ever refused, strands nobody.
+  /// `known_at` is the time that the ledger showed until now.
+  Timeline observe(const std::vector<KeyList>& fetches, Time now, const std::set<std::string>& never_accepted = {},
+                   std::optional<Time> known_at = {});
 
-  /// Notes that a token of a known key exists.
-  Timeline record_signing(const TokenFacts& token);
+  /// Takes a key for removed, until a newer copy of the JWKS says whether it is.
+  Timeline presume_removed(const std::string& key_id, Time now);
+  /// Notes that a token of a known key exists. `replaced` is the one that it was minted in place of.
+  Timeline record_signing(const TokenFacts& token, const std::optional<TokenFacts>& replaced = {});
+  /// Notes that every current token was minted at or after this time.
+  void count_round(Time oldest_mint, Time now);
   /// Marks as superseded the keys that no current token uses any more.
   void retire_unused(const std::set<std::string>& keys_in_use, Time now);
   /// Applies the operator's marks, by thumbprint, also to keys that appear later. True if that changed a key.
@@ -79,29 +109,38 @@ class Ledger {
   /// Takes in what another ledger of the same JWKS has seen.
   void merge(const Ledger& other);
 
-  /// Until when a token of this key provably may be in use.
+  /// Until when a token of this key provably may be in use: by the earliest moment that it can have stopped signing.
   std::optional<Time> needed_until(const KeyRecord& record) const;
-  std::optional<Time> safe_to_remove_at(const KeyRecord& record) const;
-  /// Whether its early removal strands tokens at this moment.
+  /// The same by the latest such moment. Empty unless it has been seen to sign, and to stop.
+  std::optional<Time> unused_from(const KeyRecord& record) const;
+  /// For a key that has signed: the best estimate of that, also while it is not known to have stopped.
+  Time valid_until(const KeyRecord& record) const;
+  /// How long its tokens are in use after they are signed.
+  Duration grace_for(const KeyRecord& record) const;
+  /// Whether its early removal may strand tokens at this moment.
   bool strands_tokens(const KeyRecord& record, Time now) const;
   /// Whether its kid now names another key.
   bool kid_reused(const KeyRecord& record) const;
-  KeyState state(const KeyRecord& record, Time now) const;
   KeyStatus status_of(const std::string& key_id, Time now) const;
 
   const std::vector<KeyRecord>& records() const { return records_; }
   const KeyRecord* find(const std::string& key_id) const;
-  bool any_token_verified() const;
+  /// When the newest token that a known key verifies was signed.
+  std::optional<Time> last_signing() const;
+  /// Empty before the first poll.
+  std::optional<Time> watched_since() const;
   /// Differs whenever something that is stored has changed.
   std::uint64_t version() const { return version_; }
 
  private:
-  void add_new_keys(const std::vector<KeyList>& fetches, Time now, Timeline& changes);
+  void add_new_keys(const std::vector<KeyList>& fetches, std::optional<Time> known_at, Time now, Timeline& changes);
+  /// Notes whether this change of signer shows a key that had signed after its successor's first token.
+  void note_change_of_signer(KeyRecord& signer, const TokenFacts& replaced);
   /// Also takes in any change to the key's JWK.
   std::size_t count_sightings(KeyRecord& record, const std::vector<KeyList>& fetches);
-  void observe_key(KeyRecord& record, const std::vector<KeyList>& fetches, Time now, Timeline& changes);
+  void count_poll(KeyRecord& record, std::size_t sightings, std::size_t fetches, bool in_use, Time now);
+  void note_presence(KeyRecord& record, bool listed_now, bool in_use, Time now, Timeline& changes) const;
   std::optional<Time> mark_of(const KeyFacts& key) const;
-  Duration grace_for(const KeyRecord& record) const;
 
   std::vector<KeyRecord> records_;
   std::optional<Duration> grace_;

@@ -26,9 +26,10 @@ const TargetFailure* first_failure(const CredentialEvidence& evidence, Review& r
 
 void review_rejection(const CredentialEvidence& evidence, Review& review) {
   const Streak& rejections = evidence.rejections;
-  if (!rejections.failing()) return;
-  if (rejections.failures < evidence.cadence.failure_threshold) {
-    review.undecided.insert(subject_for(evidence, Cause::credentials_rejected));
+  const Subject subject = subject_for(evidence, Cause::credentials_rejected);
+  const TargetFailure* refusal = first_failure(evidence, review, Cause::credentials_rejected);
+  if (!rejections.failing() || (rejections.failures < evidence.cadence.failure_threshold && refusal == nullptr)) {
+    if (rejections.failing() || refusal != nullptr) review.undecided.insert(subject);
     return;
   }
   Finding& finding =
@@ -36,6 +37,8 @@ void review_rejection(const CredentialEvidence& evidence, Review& review) {
                   {{"detail", rejections.detail}, {"repair", evidence.credential.kind.repair_rejection}});
   finding.evidence = {fmt::format("Every try since {} has failed: {}",
                                   clock_time(rejections.first_failed_at, evidence.now), rejections.detail)};
+  if (refusal != nullptr)
+    finding.evidence.insert(finding.evidence.end(), refusal->evidence.begin(), refusal->evidence.end());
   if (const auto& declared = evidence.credential.policy->secret_expires_at; declared && *declared <= evidence.now) {
     finding.evidence.push_back("Its secret_expires_at passed at " + date_and_time(*declared));
   }
@@ -80,9 +83,22 @@ void review_expiry(const CredentialEvidence& evidence, Review& review) {
 
 void review_revocation(const CredentialEvidence& evidence, Review& review) {
   const TargetFailure* refusal = first_failure(evidence, review, Cause::token_revoked);
+  if (evidence.revokes_own_tokens) review.undecided.insert(subject_for(evidence, Cause::token_revoked));
   if (refusal == nullptr) return;
   Finding& finding = add_finding(evidence, review, Cause::token_revoked, {});
   finding.evidence = refusal->evidence;
+  const std::string& name = evidence.credential.policy->name;
+  if (evidence.revokes_own_tokens) {
+    finding.summary = fmt::format(
+        "Each new token of the credential {} revokes its others, so the monitor cannot hold one for "
+        "each target. Users are not affected, but those targets are not watched.",
+        name);
+    finding.remedy =
+        "Set resource on the credential to one URI, or to none, so that its targets share a token. Otherwise "
+        "give each target a credential with a client of its own.";
+    finding.wording_key = finding.remedy;
+    finding.caused_by_mints = true;
+  }
   finding.check_interval = evidence.cadence.interval;
 }
 

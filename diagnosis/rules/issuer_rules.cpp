@@ -16,6 +16,7 @@ class IssuerReview {
       age(record);
     }
     unpublished_key();
+    shared_secret();
     return std::move(review_);
   }
 
@@ -87,65 +88,119 @@ class IssuerReview {
     if (!record.compromised_at) return;
     const Subject about = subject(Cause::compromised_key_trusted, &record);
     const auto trusting = evidence_.affected.find(about);
-    const bool trusted = trusting != evidence_.affected.end();
-    if (record.removed_at && !trusted) return;
+    const bool testable = evidence_.witnessed.contains(record.key.id);
+    const bool vouched =
+        !testable && flush_counts(record, evidence_.flushed,
+                                  trusting == evidence_.affected.end() ? Time() : trusting->second.accepted_at);
+    const bool trusted = trusting != evidence_.affected.end() && !vouched;
+    if (record.removed_at && !trusted) return end_compromise(about, record, testable, vouched);
     if (evidence_.awaiting_probes) return keep_open(about, true);
 
     std::vector<std::string> faults;
     if (!record.removed_at) faults.emplace_back("it is still published");
-    if (trusted) faults.push_back("its tokens are still accepted by " + join_some(trusting->second.targets));
+    if (trusted) {
+      const std::string names = join_some(trusting->second.targets);
+      faults.push_back(
+          testable ? "its tokens are still accepted by " + names
+                   : names + " accepted its last token until that expired, and the monitor can no longer test it");
+    }
     Finding& finding = report(Cause::compromised_key_trusted, &record, {{"detail", join(faults, ", and ")}});
     if (record.removed_at) finding.remedy = "Flush the JWKS cache of those servers, or restart them.";
+    if (trusted && !testable)
+      finding.remedy += fmt::format(" Then run `mcpcanary keys compromised {} --flushed`.", record.key.label());
     finding.evidence.push_back("The key was marked compromised at " + time(*record.compromised_at));
     finding.wording_key = finding.summary;
   }
 
+  void end_compromise(const Subject& about, const KeyRecord& record, bool testable, bool vouched) {
+    if (vouched) {
+      review_.endings[about] = "The operator has flushed every cache";
+    } else if (!testable) {
+      const Time caches_expire = *record.removed_at + evidence_.cache_time;
+      review_.endings[about] =
+          "The key is gone from the JWKS and caches should have expired, but no token of it is left to test with";
+      review_.remedies[about] = fmt::format(
+          "The key is gone from the JWKS, but no token of it is left to test with. Flush every "
+          "server's JWKS cache, then run `mcpcanary keys compromised {} --flushed`.",
+          record.key.label());
+      keep_open(about, evidence_.now < caches_expire);
+    }
+  }
+
   void removal(const KeyRecord& record) {
     const Subject about = subject(Cause::rotation_without_grace, &record);
-    if (record.compromised_at || !(ledger_.needed_until(record) > evidence_.now)) {
+    const bool in_use = record.removed_at
+                            ? ledger_.strands_tokens(record, evidence_.now)
+                            : record.signing() || (record.last_signing && evidence_.now < ledger_.valid_until(record));
+    if (record.compromised_at || !in_use) {
       review_.endings[about] =
           record.compromised_at ? "The key was marked compromised" : "The key's grace period ran out";
+      // Without a fresh token, nothing shows that it has stopped signing.
+      if (!record.compromised_at && record.signing() && evidence_.mints_overdue) keep_open(about, true);
       return;
     }
     const bool refused = first_failure(about) != nullptr;
-    if (record.flaps >= evidence_.cadence.failure_threshold || (record.flaps > 0 && refused)) {
+    if (record.relapsed || record.flaps >= evidence_.cadence.failure_threshold || (record.flaps > 0 && refused)) {
       return inconsistency(record);
     }
-    if (!ledger_.strands_tokens(record, evidence_.now)) {
-      review_.endings[about] = "The key is back in the JWKS";
-      const bool steady = record.flaps == 0 && record.polls_present >= evidence_.cadence.success_threshold;
-      return keep_open(about, !steady || evidence_.awaiting_probes);
-    }
+    if (!record.removed_at) return await_servers(about, record);
     // A short wait for the probes gives one critical alert, in place of a warning and then an escalation.
     if (evidence_.awaiting_probes && !refused) return keep_open(about, true);
     early_removal(record, refused);
   }
 
+  void await_servers(const Subject& about, const KeyRecord& record) {
+    review_.endings[about] = "The key is back in the JWKS";
+    keep_open(about, record.flaps > 0 || record.polls_present < polls_to_trust_return || evidence_.awaiting_probes);
+    if (record.flaps > 0) return;
+    review_.remedies[about] = fmt::format(
+        "Key {} is back in the JWKS. Leave it there, and flush the JWKS cache of any server "
+        "that goes on refusing it.",
+        record.key.label());
+  }
+
   void inconsistency(const KeyRecord& record) {
     Finding& finding = report(Cause::jwks_inconsistent, &record, {});
-    finding.evidence.push_back("Fetches in quick succession disagreed about the key in " +
-                               count_of(record.flaps, "poll"));
+    finding.evidence.push_back(record.relapsed ? "The key left the JWKS again soon after it had come back"
+                                               : "Fetches in quick succession disagreed about the key in " +
+                                                     count_of(record.flaps, "poll"));
     finding.check_interval = evidence_.cadence.interval;
   }
 
+  /// Whether the key has been given a kid of its own, as the remedy for a reused one asks.
+  bool has_moved(const KeyRecord& record) const {
+    return std::any_of(ledger_.records().begin(), ledger_.records().end(), [&](const KeyRecord& other) {
+      return !other.removed_at && other.key.thumbprint == record.key.thumbprint;
+    });
+  }
+
   void early_removal(const KeyRecord& record, bool refused) {
-    const Time until = *ledger_.needed_until(record);
+    const Time until = ledger_.valid_until(record);
     const bool witnessed = evidence_.witnessed.contains(record.key.id);
+    const bool reused = ledger_.kid_reused(record);
     Finding& finding =
-        report(ledger_.kid_reused(record) ? Cause::key_id_reused : Cause::rotation_without_grace, &record,
-               {{"removed_at", time(*record.removed_at)},
-                {"valid_until", time(until)},
-                {"keep_until", time(ledger_.safe_to_remove_at(record).value_or(until))}});
+        report(reused ? Cause::key_id_reused : Cause::rotation_without_grace, &record,
+               {{"left", record.removal_presumed ? "has likely left the JWKS, behind a cache, by" : "left the JWKS at"},
+                {"removed_at", time(*record.removed_at)},
+                {"valid_until", time(until)}});
+    if (reused && has_moved(record)) {
+      finding.remedy =
+          "Publish nothing more: the kid has its old key back, and cannot name both. Make clients that signed "
+          "in while it was reused get new tokens.";
+    }
     if (!witnessed) finding.severity = Severity::critical;
     finding.deadline = until;
+    finding.wording_key =
+        fmt::format("{} {} {}", record.key.id, record.removal_presumed, record.signing() ? "" : rfc3339(until));
     if (!refused) {
       finding.evidence.emplace_back(
           witnessed ? "No target has refused the key's witness yet; they will as their key caches expire"
                     : "No token of the key is held, so refusals are likely but cannot be shown");
     }
     finding.evidence.push_back(fmt::format("Key {} (thumbprint {}) was last seen signing at {}", record.key.label(),
-                                           record.key.thumbprint, time(*record.last_signing)));
-    finding.evidence.emplace_back("Three fetches of the JWKS, on new connections, agreed that it is gone");
+                                           record.key.thumbprint, time(record.last_signing.value_or(until))));
+    if (!record.removal_presumed)
+      finding.evidence.emplace_back("Three fetches of the JWKS, on new connections, agreed that it is gone");
   }
 
   void age(const KeyRecord& record) {
@@ -158,13 +213,46 @@ class IssuerReview {
   void unpublished_key() {
     const Subject about = subject(Cause::key_not_published);
     const auto& key = evidence_.unpublished;
-    const bool established = key && key->polls >= evidence_.cadence.failure_threshold && ledger_.any_token_verified();
+    const bool established =
+        key && !key->may_be_reported && key->polls >= evidence_.cadence.failure_threshold && ledger_.last_signing();
+    if (!key) {
+      review_.remedies[about] =
+          "Fresh tokens now have a published key. Flush the JWKS cache of any server that goes on refusing them.";
+    }
     if (!key || (!established && first_failure(about) == nullptr)) return keep_open(about, key || !jwks_steady());
     const std::string kid = printable(key->kid, 100);
     Finding& finding =
         report(Cause::key_not_published, nullptr, {{"signer", kid.empty() ? "a key without a kid" : "key " + kid}});
     finding.kid = kid;
+    finding.wording_key = kid;
     finding.evidence.emplace_back("No key in a JWKS fetched after the token verifies its signature");
+  }
+
+  void shared_secret() {
+    const Subject about = shared_secret_of(evidence_.name);
+    if (evidence_.old_secret_until) {
+      // The monitor's new token works, and that says nothing about those that users still hold.
+      review_.endings[about] = "The tokens from before have all expired";
+      if (evidence_.now < *evidence_.old_secret_until) review_.undecided.insert(about);
+      return;
+    }
+    const TargetFailure* failure = first_failure(about);
+    if (failure == nullptr) return;
+    review_.findings.push_back(
+        {.subject = about,
+         .cause = Cause::token_revoked,
+         .severity = failure->blames_signature ? Severity::critical : Severity::warning,
+         .also_possible = failure->also_possible,
+         .summary = fmt::format(
+             "{}: a token of {} stopped working while a fresh one works. It is signed with a shared secret, so if "
+             "that was rotated, every token from before is dead until {}.",
+             failure->headline, evidence_.name, time(failure->others_expire_at)),
+         .evidence = failure->evidence,
+         .remedy =
+             "If the secret was changed, let servers accept the old one too, or make clients sign in again. Otherwise "
+             "find out who revoked the token.",
+         .issuer = evidence_.name,
+         .deadline = failure->others_expire_at});
   }
 
   const IssuerEvidence& evidence_;
@@ -173,6 +261,29 @@ class IssuerReview {
 };
 
 }  // namespace
+
+bool flush_counts(const KeyRecord& record, const std::map<std::string, Time>& flushed, Time accepted_at) {
+  const auto flush = flushed.find(record.key.thumbprint);
+  return flush != flushed.end() && flush->second >= std::max(record.compromised_at.value_or(Time()), accepted_at);
+}
+
+bool is_same_rotation(const Finding& one, const Finding& other) {
+  const auto of_keys = [](const Finding& finding) {
+    return finding.subject.topic == Topic::key || finding.subject.topic == Topic::unpublished;
+  };
+  const auto removed = [](const Finding& finding) {
+    return finding.cause == Cause::rotation_without_grace || finding.cause == Cause::key_id_reused;
+  };
+  return of_keys(one) && of_keys(other) && (one.kid == other.kid || !removed(one) || !removed(other));
+}
+
+bool matters_more(const Finding& one, const Finding& other) {
+  const auto weight = [](const Finding& finding) {
+    const bool removed = finding.subject.topic == Topic::key && finding.cause != Cause::jwks_inconsistent;
+    return std::tuple(finding.severity, removed, finding.cause == Cause::jwks_inconsistent);
+  };
+  return weight(one) > weight(other);
+}
 
 Review review_issuer(const IssuerEvidence& evidence) { return IssuerReview(evidence).run(); }
 

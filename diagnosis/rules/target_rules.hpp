@@ -16,6 +16,8 @@ struct Diagnosis {
   std::vector<Cause> also_possible = {};
   /// The id of the key at fault, for an issuer's cause.
   std::string key = {};
+  /// It shows only in a token's first moments, so only a new token can show that it is over.
+  bool only_new_tokens = false;
 };
 
 struct Verdict {
@@ -24,19 +26,36 @@ struct Verdict {
   std::optional<Diagnosis> shared;
   /// A failure of the target's own.
   std::optional<Diagnosis> own;
+  /// A fault of the target's own that a new token gets past, and that has an incident of its own.
+  std::optional<Diagnosis> notice;
   /// A token was refused and then accepted again.
   bool brief_refusal = false;
+  /// With the leading token.
+  int tries = 0;
+  int failed_tries = 0;
+  /// Empty unless a token was presented the moment that it was minted, and got through at some try.
+  std::optional<bool> refused_new_token;
+  /// Of a token that stopped working while a fresh one works.
+  std::optional<Duration> age_at_refusal;
 
-  const std::optional<Diagnosis>& diagnosis() const { return shared ? shared : own; }
+  const std::optional<Diagnosis>& diagnosis() const { return shared ? shared : own ? own : notice; }
 };
 
-inline constexpr int brief_refusals_for_incident = 3;
 inline constexpr std::size_t brief_refusal_window = 20;
+
+/// Corrects what single replies seemed to be, by how the target answers without a token. A redirect can be its way of
+/// refusing a token, and a 403 can have nothing to do with tokens.
+void compare_with_anonymous(Evidence& evidence);
 
 /// Names the cause of whatever failed.
 Verdict diagnose(const Evidence& evidence);
 
 /// Whether the ledger already explains a refusal of this token, so that no experiment is needed.
 bool explained_by_ledger(const Trial& trial);
+/// Whether a token was refused for its first moments, and then accepted.
+bool refused_while_new(const Trial& trial);
+/// Whether a failure of this kind may be that of one replica among several.
+bool may_be_intermittent(Cause cause);
+inline bool is_about(Duration one, Duration other) { return std::chrono::abs(one - other) <= other / 5; }
 
 }  // namespace mcpcanary

@@ -88,6 +88,8 @@ Result<void> CurlTransfer::prepare_request() {
   }
   curl_easy_setopt(easy, CURLOPT_PRIVATE, this);
   curl_easy_setopt(easy, CURLOPT_ERRORBUFFER, message_.data());
+  curl_easy_setopt(easy, CURLOPT_PREREQFUNCTION, on_connected);
+  curl_easy_setopt(easy, CURLOPT_PREREQDATA, this);
   curl_easy_setopt(easy, CURLOPT_HEADERFUNCTION, on_header);
   curl_easy_setopt(easy, CURLOPT_HEADERDATA, this);
   curl_easy_setopt(easy, CURLOPT_WRITEFUNCTION, on_body);
@@ -127,6 +129,11 @@ Result<void> CurlTransfer::prepare_transport(const Transport& transport) {
   if (!transport.cert_file.empty()) curl_easy_setopt(easy, CURLOPT_SSLCERT, transport.cert_file.c_str());
   if (!transport.key_file.empty()) curl_easy_setopt(easy, CURLOPT_SSLKEY, transport.key_file.c_str());
   return {};
+}
+
+int CurlTransfer::on_connected(void* self, char* /*peer*/, char* /*local*/, int /*peer_port*/, int /*local_port*/) {
+  static_cast<CurlTransfer*>(self)->connected_ = true;
+  return CURL_PREREQFUNC_OK;
 }
 
 std::size_t CurlTransfer::on_header(char* data, std::size_t size, std::size_t count, void* self) {
@@ -181,7 +188,7 @@ std::size_t CurlTransfer::on_body(char* data, std::size_t size, std::size_t coun
 void CurlTransfer::finish(CURLcode code) {
   if (code != CURLE_OK) {
     response_.error = explain(code);
-    response_.error->request_sent = transfer_info<long>(easy_.get(), CURLINFO_REQUEST_SIZE) > 0;
+    response_.error->request_sent = connected_;
   } else if (response_.status == 0) {
     response_.error = Error{Fault::bad_reply, "the reply was cut short in its headers", true};
   }
@@ -219,9 +226,7 @@ Error CurlTransfer::explain(CURLcode code) const {
     case CURLE_OPERATION_TIMEDOUT:
       if (contains(message, "Resolving")) return {Fault::dns, fmt::format("the lookup of {} timed out", host)};
       if (replying) return {Fault::timeout, "the reply began but did not end in time"};
-      return {Fault::timeout, transfer_info<long>(easy_.get(), CURLINFO_REQUEST_SIZE) > 0
-                                  ? "no reply came in time"
-                                  : "the connection was not established in time"};
+      return {Fault::timeout, connected_ ? "no reply came in time" : "the connection was not established in time"};
     case CURLE_PEER_FAILED_VERIFICATION:
       return {Fault::tls,
               describe_certificate_fault(transfer_info<long>(easy_.get(), CURLINFO_SSL_VERIFYRESULT), message, host)};

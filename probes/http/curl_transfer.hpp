@@ -23,10 +23,14 @@ class CurlTransfer : public Transfer {
   void finish(CURLcode code);
   Error explain(CURLcode code) const;
 
+  static int on_connected(void* self, char* /*peer*/, char* /*local*/, int /*peer_port*/, int /*local_port*/);
   static std::size_t on_header(char* data, std::size_t size, std::size_t count, void* self);
   static std::size_t on_body(char* data, std::size_t size, std::size_t count, void* self);
 
   CurlClient& client_;
+  /// The connection, with any tunnel and handshake, was ready for the request. CURLINFO_REQUEST_SIZE cannot tell, since
+  /// it also counts a CONNECT to a proxy.
+  bool connected_ = false;
   bool over_limit_ = false;
   std::size_t received_ = 0;
   std::string traced_body_;

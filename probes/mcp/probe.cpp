@@ -201,6 +201,10 @@ Task<Report> probe(http::Connection& connection, const TargetSettings& target, M
     const bool try_again = !outcome && conversation.lost_session(outcome.error());
     report.failure = outcome ? std::nullopt : std::optional(std::move(outcome.error()));
     if (report.failure && report.failure->response.status != 0) report.http_status = report.failure->response.status;
+    if (report.failure && !report.failure->response.url.empty() &&
+        report.failure->response.url.shown() != target.url.shown()) {
+      report.failure->address = report.failure->response.url.shown();
+    }
     co_await channel.close();
     if (!try_again) break;
   }

@@ -26,6 +26,8 @@ struct Failure {
   Step step = Step::greeting;
   /// The JSON-RPC error's code, if there was one.
   std::optional<int> code;
+  /// Where the request went, if that was not the target's own address.
+  std::string address;
 };
 
 struct Report {

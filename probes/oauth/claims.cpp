@@ -18,6 +18,16 @@ std::vector<std::string> missing_scopes(const Json& claims, std::vector<std::str
 
 }  // namespace
 
+std::string describe_claims(const Json& claims) {
+  std::vector<std::string> parts;
+  for (const char* name : {"iss", "aud", "scope", "scp"}) {
+    auto words = split(join(texts_at(claims, name), " "), " ");
+    std::sort(words.begin(), words.end());
+    if (!words.empty()) parts.push_back(fmt::format("{} {}", name, printable(join(words, " "))));
+  }
+  return parts.empty() ? "no iss, aud or scope" : join(parts, ", ");
+}
+
 std::vector<ClaimProblem> claim_problems(const Json& claims, const CredentialSettings& credential,
                                          const std::string& resource, Time now) {
   using Kind = ClaimProblem::Kind;

@@ -16,6 +16,9 @@ struct ClaimProblem {
   std::string text;
 };
 
+/// "iss https://auth.example, aud https://mcp.example, scope read"
+std::string describe_claims(const Json& claims);
+
 /// What a resource server would probably object to in a JWT's or an introspection reply's claims.
 /// `now` is on the issuer's clock.
 std::vector<ClaimProblem> claim_problems(const Json& claims, const CredentialSettings& credential,

@@ -3,6 +3,15 @@
 #include "base/text.hpp"
 
 namespace mcpcanary::oauth {
+namespace {
+
+/// The address may have been discovered, so that the operator has never seen it.
+tl::unexpected<Failure> at_address(const Url& url, Failure problem) {
+  problem.detail += ", at " + url.shown();
+  return tl::unexpected(std::move(problem));
+}
+
+}  // namespace
 
 http::Request document_request(const Url& url) {
   http::Request request;
@@ -23,6 +32,10 @@ IssuerClient::IssuerClient(http::Client& http, std::shared_ptr<const CredentialS
 
 Url IssuerClient::discovered_jwks() const {
   return discovery_->found && *discovery_->found ? discovery_->found->value().jwks : Url();
+}
+
+void IssuerClient::doubt_metadata(Duration recent) {
+  if (discovery_->read_at < steady_now() - recent) discovery_->read_at.reset();
 }
 
 Task<http::Response> IssuerClient::send(http::Request request) {
@@ -78,7 +91,7 @@ Task<Outcome<Endpoints>> IssuerClient::endpoints_with(Url Endpoints::*needed, st
   co_return found;
 }
 
-Task<Outcome<std::optional<jose::KeySet>>> IssuerClient::fetch_keys(bool conditional) {
+Task<Outcome<std::optional<FetchedKeys>>> IssuerClient::fetch_keys(bool conditional) {
   const auto found = co_await endpoints_with(&Endpoints::jwks, "");
   // With token_url given, an issuer that answers but has no metadata simply has no known JWKS.
   const bool lacks_metadata = !found && !credential_->token_url.empty() && found.error().status == 404;
@@ -86,18 +99,24 @@ Task<Outcome<std::optional<jose::KeySet>>> IssuerClient::fetch_keys(bool conditi
   if (!found) co_return tl::unexpected(found.error());
 
   http::Request request = document_request(found->jwks);
-  if (conditional && !etag_.empty()) request.headers.emplace_back("If-None-Match", etag_);
+  const bool validates = conditional && !etag_.empty() && last_address_ == found->jwks;
+  if (validates) request.headers.emplace_back("If-None-Match", etag_);
+  if (!conditional) request.headers.emplace_back("Cache-Control", "no-cache");
   const auto response = co_await send(std::move(request));
-  if (!response.error && response.status == 304 && conditional && !etag_.empty()) co_return last_keys_;
-  if (!response.ok()) {
-    if (!response.transient()) discovery_->read_at.reset();
-    co_return unavailable(response);
+  if (response.error || response.status != 304 || !validates) {
+    if (!response.ok()) {
+      if (!response.transient()) discovery_->read_at.reset();
+      co_return at_address(found->jwks, unavailable(response).value());
+    }
+    auto keys = jose::parse_key_set(response.body);
+    if (!keys)
+      co_return at_address(found->jwks, failure(Failure::Kind::unavailable, "the reply " + keys.error()).value());
+    etag_ = has_control_characters(response.header("etag")) ? "" : response.header("etag");
+    last_address_ = found->jwks;
+    last_keys_ = std::move(*keys);
   }
-  auto keys = jose::parse_key_set(response.body);
-  if (!keys) co_return failure(Failure::Kind::unavailable, "the reply " + keys.error());
-  etag_ = has_control_characters(response.header("etag")) ? "" : response.header("etag");
-  last_keys_ = std::move(*keys);
-  co_return last_keys_;
+  FetchedKeys fetched{last_keys_, http::freshness_of(response)};
+  co_return fetched;
 }
 
 Task<Outcome<Grant>> IssuerClient::request_token(std::string resource, Secret refresh_token) {
@@ -109,7 +128,9 @@ Task<Outcome<Grant>> IssuerClient::request_token(std::string resource, Secret re
   if (!request) co_return tl::unexpected(request.error());
   const auto response = co_await send(*request);
   if (response.status == 404) discovery_->read_at.reset();
-  co_return read_grant_reply(response, request->secrets(), now, credential_->token_lifetime);
+  auto grant = read_grant_reply(response, request->secrets(), now, credential_->token_lifetime);
+  if (!grant && grant.error().kind == Failure::Kind::unavailable) co_return at_address(found->token, grant.error());
+  co_return grant;
 }
 
 Task<Outcome<void>> IssuerClient::ping_token_endpoint(bool strict) {
@@ -119,13 +140,13 @@ Task<Outcome<void>> IssuerClient::ping_token_endpoint(bool strict) {
   request.headers.emplace_back("Accept", "application/json");
   request.reply_limit = limits::issuer_reply_bytes;
   const auto response = co_await send(std::move(request));
-  if (response.transient()) co_return unavailable(response);
+  if (response.transient()) co_return at_address(found->token, unavailable(response).value());
   const bool oauth_error =
       !text_at(parse_json(response.body).value_or(Json()), "error").empty() || response.status == 401;
   if (strict && !oauth_error) {
-    co_return failure(
-        Failure::Kind::unavailable,
-        fmt::format("a request without credentials got HTTP {} instead of an OAuth error", response.status));
+    co_return failure(Failure::Kind::unavailable,
+                      fmt::format("a request without credentials got HTTP {} instead of an OAuth error, at {}",
+                                  response.status, found->token.shown()));
   }
   co_return Outcome<void>();
 }
@@ -139,7 +160,7 @@ Task<Outcome<http::Response>> IssuerClient::post_token(Url Endpoints::*endpoint,
   const auto request = client_request(*credential_, *found, *found.*endpoint, form, wall_now());
   if (!request) co_return tl::unexpected(request.error());
   auto response = co_await send(*request);
-  if (!response.ok()) co_return unavailable(response, request->secrets());
+  if (!response.ok()) co_return at_address(request->url, unavailable(response, request->secrets()).value());
   co_return response;
 }
 
@@ -151,6 +172,14 @@ Task<Outcome<Json>> IssuerClient::introspect(Secret token) {
     co_return failure(Failure::Kind::unavailable, "the introspection reply does not say whether the token is active");
   }
   co_return Outcome<Json>(tl::in_place, std::move(reply));
+}
+
+Task<std::optional<std::string>> IssuerClient::introspection_failure(Secret token) {
+  const bool discovered = discovery_->found && *discovery_->found && !discovery_->found->value().introspection.empty();
+  if (!discovered && credential_->introspection_url.empty()) co_return std::nullopt;
+  const auto reply = co_await introspect(std::move(token));
+  const bool down = !reply && (reply.error().unreachable || reply.error().status >= 500);
+  co_return down ? std::optional(reply.error().detail) : std::nullopt;
 }
 
 Task<Outcome<void>> IssuerClient::revoke(Secret token) {

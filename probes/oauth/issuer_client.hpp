@@ -2,6 +2,7 @@
 
 #include "base/json.hpp"
 #include "probes/http/connection.hpp"
+#include "probes/http/freshness.hpp"
 #include "probes/jose/key.hpp"
 #include "probes/oauth/messages.hpp"
 
@@ -14,6 +15,10 @@ struct Discovery {
   std::optional<Instant> read_at;
 };
 
+struct FetchedKeys : jose::KeySet {
+  http::Freshness freshness;
+};
+
 /// Talks to one credential's issuer. Every request goes on a new connection.
 class IssuerClient {
  public:
@@ -23,8 +28,11 @@ class IssuerClient {
   /// Discovers once, and again each hour or after a 404. Earlier endpoints outlive a failed discovery.
   Task<Outcome<Endpoints>> endpoints();
 
-  /// Gives nothing if the issuer publishes no JWKS. `conditional` lets it answer that nothing has changed.
-  Task<Outcome<std::optional<jose::KeySet>>> fetch_keys(bool conditional);
+  /// Gives nothing if the issuer publishes no JWKS. With `conditional`, a cache may answer, or say that nothing has
+  /// changed. Without it, caches are asked for a fresh copy.
+  Task<Outcome<std::optional<FetchedKeys>>> fetch_keys(bool conditional);
+  /// Has the metadata read again before its next use, unless it is younger than `recent`.
+  void doubt_metadata(Duration recent);
   /// Where the metadata says that the JWKS is; empty while that is unknown.
   Url discovered_jwks() const;
   /// An empty `refresh_token` asks for the client credentials grant.
@@ -33,6 +41,8 @@ class IssuerClient {
   Task<Outcome<void>> ping_token_endpoint(bool strict);
   /// RFC 7662. The reply has a boolean `active`.
   Task<Outcome<Json>> introspect(Secret token);
+  /// How the introspection endpoint is failing. Empty if it answers at all, or if the issuer has none.
+  Task<std::optional<std::string>> introspection_failure(Secret token);
   /// RFC 7009.
   Task<Outcome<void>> revoke(Secret token);
 
@@ -47,6 +57,8 @@ class IssuerClient {
   Duration timeout_;
   Semaphore discovering_;
   std::shared_ptr<Discovery> discovery_;
+  /// Of the last JWKS that was read.
+  Url last_address_;
   std::string etag_;
   jose::KeySet last_keys_;
 };

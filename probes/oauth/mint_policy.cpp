@@ -63,6 +63,14 @@ bool MintBudget::allows(bool renewal, int limit, int need, Time now) const {
   return used(now) < (renewal ? limit : limit - std::min(need, limit) / 4);
 }
 
+bool MintBudget::has_spare(int limit, int need, Time now) const {
+  constexpr int for_experiments = 5;
+  // Renewals add to the count until its oldest hour begins to drop out of it.
+  const std::int64_t hours_counted =
+      hours_.empty() ? 0 : std::clamp<std::int64_t>(hour_of(now) - hours_.begin()->first, 0, 18);
+  return used(now) + need * (24 - hours_counted) / 24 + for_experiments < limit;
+}
+
 void MintBudget::add(int mints, Time now) {
   hours_[hour_of(now)] += mints;
   std::erase_if(hours_,

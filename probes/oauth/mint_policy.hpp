@@ -58,6 +58,8 @@ class MintBudget {
   int used(Time now) const;
   /// Mints other than renewals must leave enough for the renewals.
   bool allows(bool renewal, int limit, int need, Time now) const;
+  /// Mints that only gather evidence must leave enough for every renewal, and some for experiments.
+  bool has_spare(int limit, int need, Time now) const;
   void add(int mints, Time now);
   const Hours& hours() const { return hours_; }
 

@@ -1,5 +1,6 @@
 #include "probes/refusal/answer.hpp"
 
+#include "base/crypto.hpp"
 #include "base/text.hpp"
 #include "probes/http/challenge.hpp"
 #include "probes/refusal/reason.hpp"
@@ -53,6 +54,21 @@ std::string describe_failure(const mcp::Failure& failure, const std::vector<Secr
   return fmt::format("HTTP {} ({})", failure.response.status, scrub(said, secrets, 200));
 }
 
+void read_statement(const http::Response& response, Answer& answer) {
+  const std::string challenge = response.all_headers("www-authenticate");
+  const Statement statement = classify_reply(response.status, challenge, response.body);
+  const bool throttled = statement.about_rate_limit || !response.header("retry-after").empty();
+  // A verifier that is itself throttled by the issuer is another fault.
+  if (response.status == 403 && throttled && statement.reason != Reason::verifier_unavailable) {
+    answer.failure = Cause::rate_limited;
+    return;
+  }
+  answer.reason = statement.reason;
+  answer.blames = statement.blames;
+  answer.about_token = statement.about_token || !challenge.empty();
+  if (answer.reason) answer.failure = Cause::auth_rejected;
+}
+
 }  // namespace
 
 Answer read_answer(const mcp::Report& report) {
@@ -67,13 +83,12 @@ Answer read_answer(const mcp::Report& report) {
   answer.detail = describe_failure(failure, report.secrets);
   answer.unreachable = response.error && response.error->unreachable() && response.status == 0;
   answer.overload = response.error && response.error->fault == http::Fault::overload;
-  if (may_state_reason(failure)) {
-    const Statement statement =
-        classify_reply(response.status, response.all_headers("www-authenticate"), response.body);
-    answer.reason = statement.reason;
-    answer.blames_algorithm = statement.blames_algorithm;
-    if (answer.reason) answer.failure = Cause::auth_rejected;
+  answer.web_page = trim(response.body).starts_with('<');
+  if (const auto next = response.url.resolve(response.header("location")); next && response.status / 100 == 3) {
+    answer.redirect = fingerprint(next->shown());
   }
+  if (!failure.address.empty()) answer.detail += ", at " + scrub(failure.address, report.secrets);
+  if (may_state_reason(failure)) read_statement(response, answer);
   return answer;
 }
 

@@ -49,8 +49,8 @@ const std::vector<WordingRule>& wording_rules() {
         "not valid|usable before|until", "used|use|accepted|valid .. before", "not before", "nbf",
         "immature*|premature*", "too early", "token|jwt .. early by", "will be|become valid|active", "prior to",
         "issued|iat|issue .. future", "future .. iat|issued", "^ jwt not active", "iat not satisfied",
-        "should be in the past"},
-       {"missing|required|number|numeric|integer", "expired", "exp"}},
+        "should be in the past", "iat .. validation|check fail*", "invalid iat", "iat .. invalid"},
+       {"missing|required|number|numeric|integer", "expired", "exp", "too far in the past", "too old", "max*"}},
       {Reason::token_expired,
        {"expired|outdated|lapsed", "exp .. timestamp check", "exp not satisfied", "too old", "too far in the past",
         "exp|expiry|expiration .. past|passed|elapsed|reached|exceeded", "past|after|beyond .. exp|expiry|expiration",
@@ -71,7 +71,9 @@ const std::vector<WordingRule>& wording_rules() {
        {"audience*|aud|issuer*|iss|azp|claim|claims|subject|sub|tenant", "no|missing|without|lacks .. expir*|exp",
         "expir*|exp .. missing|required", "resource .. mismatch|indicator|match", "not .. intended|issued|meant for",
         "wrong|different|another|invalid resource", "authorized party",
-        "issued by .. different|another|trusted|untrusted"}},
+        "issued by .. different|another|trusted|untrusted",
+        "client|cid|appid .. not allowed|permitted|authorized|accepted", "client id .. mismatch|match",
+        "unexpected|wrong|unknown|invalid client id"}},
       {Reason::missing_token,
        {"missing|absent|without|empty|lack* .. token|jwt|authorization|credential*|bearer|key|authentication|auth",
         "no .. token|jwt|authorization|credential*|bearer|authentication|auth", "no api key",
@@ -166,15 +168,25 @@ bool speaks_of_token(const std::vector<Words>& clauses) {
 
 Statement classify_reply(int status, std::string_view www_authenticate, std::string_view body) {
   static const Phrases algorithm = {"alg|algorithm*"};
-  static const Phrases key_lookup = {"kid", "or", "no|not .. key|keys"};
+  static const Phrases key_lookup = {"kid", "no|not .. key|keys", "key .. not found", "unknown .. key",
+                                     "unable|cannot .. find .. key"};
+  static const Phrases api_key = {"api|access key"};
+  static const Phrases age = {"too old", "too far in the past", "max* .. age"};
+  static const Phrases rate_limit = {"rate limit*", "ratelimit*", "too many requests", "quota .. exceeded|exhausted",
+                                     "throttl*"};
   const auto clauses = clauses_in_reply(www_authenticate, body);
   const bool refusal = status == 401 || status == 403;
-  Statement statement;
-  if (!refusal && !speaks_of_token(clauses)) return statement;
+  Statement statement{.about_token = speaks_of_token(clauses)};
+  if (!refusal && !statement.about_token) return statement;
   Rank best = no_rank();
   for (const Words& clause : clauses) {
     best = std::min(best, rank_clause(clause));
-    statement.blames_algorithm |= any_found(algorithm, clause) && !any_found(key_lookup, clause);
+    const bool lacks_key = any_found(key_lookup, clause) && !any_found(api_key, clause);
+    statement.blames.algorithm |= any_found(algorithm, clause) && !lacks_key && !has(clause, "or");
+    statement.blames.missing_key |= lacks_key;
+    statement.blames.signature |= has(clause, "signature");
+    statement.blames.age |= any_found(age, clause);
+    statement.about_rate_limit |= any_found(rate_limit, clause);
   }
   if (best != no_rank()) {
     statement.reason = wording_rules()[best].reason;

@@ -10,7 +10,10 @@ namespace mcpcanary {
 struct Statement {
   /// Always set for a 401 or 403; otherwise only if the reply speaks of the token.
   std::optional<Reason> reason;
-  bool blames_algorithm = false;
+  Blames blames;
+  /// Whether it mentions tokens or authorization at all.
+  bool about_token = false;
+  bool about_rate_limit = false;
 };
 
 Statement classify_reply(int status, std::string_view www_authenticate, std::string_view body);

@@ -242,7 +242,9 @@ suite('against noise', () => {
   });
 
   test('many separate incidents become a digest in chat', async (t) => {
-    const { broken, targets } = await startFleet(t, 30);
+    // Each has an origin of its own, or they would form a group.
+    const fleets = await Promise.all(Array.from({ length: 30 }, () => startFleet(t, 1)));
+    const targets = fleets.map((fleet, n) => ({ ...fleet.targets[0], name: `t${n}` }));
     const [slack, hook] = [await startReceiver(t), await startReceiver(t)];
     const daemon = await startDaemon(t, {
       defaults: { ...fast, interval: '1s' },
@@ -253,7 +255,7 @@ suite('against noise', () => {
       ],
     });
     await daemon.healthy();
-    targets.forEach((_, n) => broken.add(n));
+    for (const { broken } of fleets) broken.add(0);
     await hook.received(30);
     await daemon.until(
       'chat to be told',

@@ -301,7 +301,7 @@ suite('one fault, one incident', () => {
   test('once no token is left, a 401 leaves the target unknown and a dead server still alerts', async (t) => {
     const { daemon, issuer, server } = await startWorld(t, { issuer: { lifetime: 4 } });
     issuer.break('/token', 503);
-    await daemon.until('the last token to expire', () => server.seen.at(-1) === undefined);
+    await daemon.until('the last token to expire', () => server.seen.slice(-3).every((token) => token === undefined));
     await daemon.onlyIncident('token_endpoint_unavailable');
     assert.equal((await daemon.target()).state, 'unknown');
     server.peer.stop();

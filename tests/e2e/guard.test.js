@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { createLocalJWKSet, createRemoteJWKSet, jwtVerify } from 'jose';
+import { fromDaemon } from '../support/net.js';
 import { startServer } from '../support/server.js';
 import { until } from '../support/wait.js';
 import { dropOldKey, startWorld, suite, switchKey } from '../support/world.js';
@@ -115,16 +116,62 @@ suite('the rotation guard', () => {
   test('nor without an explicit grace_period', async (t) => {
     const world = await startWorld(t, { issuer: { lifetime: 3 } });
     await switchKey(world);
-    await world.daemon.key('old', 'removable');
+    await world.daemon.until('its tokens to expire', async () => (await world.daemon.target()).witnesses === 0);
+    await world.daemon.probes(8);
     assert.equal(await obstacle(world.daemon, 'old', '--wait'), 'no_grace_period');
+    const key = await world.daemon.key('old', 'in_grace');
+    assert.deepEqual([key.can_remove.obstacle, key.safe_to_remove_at], ['no_grace_period', null]);
+    assert.equal(await world.daemon.metric('keys', { state: 'removable' }), 0);
   });
 
   test('nor for a key that has begun signing since the last mint', async (t) => {
     const { daemon, issuer } = await startWorld(t, { credential: { grace_period: '1h', jwks_interval: '1h' } });
     issuer.change({ published: ['old', 'new'] });
-    assert.equal(await obstacle(daemon, 'new'), null);
+    assert.equal(await obstacle(daemon, 'new', '--never-signed'), null);
     issuer.change({ signing: 'new' });
-    assert.equal(await obstacle(daemon, 'new'), 'still_signing');
+    assert.equal(await obstacle(daemon, 'new', '--never-signed'), 'still_signing');
+  });
+
+  test('a key that was never seen signing gets a yes only after a grace period of mints', async (t) => {
+    const { daemon, issuer } = await startWorld(t, guarded);
+    issuer.change({ published: ['old', 'new'] });
+    assert.notEqual(await obstacle(daemon, 'new'), null);
+    const before = issuer.tokens.length;
+    const { code, stdout } = await daemon.cli(['keys', 'can-remove', 'new', '--wait']);
+    assert.equal(code, 0);
+    assert.match(stdout, /frequent fresh tokens of every credential and resource showed other keys/);
+    assert.ok(issuer.tokens.length - before >= 6, `${issuer.tokens.length - before} mints`);
+  });
+
+  test('can-sign says no while one fetch in three lacks the key', async (t) => {
+    const { daemon, issuer } = await startWorld(t, guarded);
+    let fetches = 0;
+    const editKeys = (keys, request) => ({
+      keys: fromDaemon(request) && ++fetches % 3 === 0 ? keys.slice(0, 1) : keys,
+    });
+    issuer.change({ published: ['old', 'new'], editKeys });
+    await daemon.polls(40);
+    assert.equal((await daemon.cli(['keys', 'can-sign', 'new', '--json'])).json.obstacle, 'unsteady_key');
+    issuer.editKeys = undefined;
+    assert.equal((await daemon.cli(['keys', 'can-sign', 'new', '--wait'])).code, 0);
+  });
+
+  test('a compromised key that can no longer be tested stays open until the operator vouches for a flush', async (t) => {
+    const world = await startWorld(t, { issuer: { lifetime: 10 } });
+    const { daemon, issuer, server } = world;
+    await switchKey(world);
+    await server.freezeKeys();
+    assert.equal((await daemon.cli(['keys', 'compromised', 'old', '--flushed'])).code, 1);
+    await daemon.cli(['keys', 'compromised', 'old']);
+    await daemon.incident({ cause: 'compromised_key_trusted' });
+    dropOldKey(issuer);
+    await daemon.until('the witness to expire', async () =>
+      /no longer test/.test((await daemon.incidents())[0].summary),
+    );
+    await daemon.restart();
+    await daemon.onlyIncident('compromised_key_trusted');
+    assert.equal((await daemon.cli(['keys', 'compromised', 'old', '--flushed'])).code, 0);
+    assert.match((await daemon.recovery()).resolution, /flushed/);
   });
 
   test('keys refresh finds a key that was activated without a change of the JWKS', async (t) => {

@@ -138,11 +138,11 @@ suite('the port', () => {
   });
 
   test('the API pages incidents, newest first, and rejects what it does not know', async (t) => {
-    const broken = await listen(t, (_request, response) => reply(response, 502));
-    const daemon = await startDaemon(t, {
-      defaults: fast,
-      targets: [...'abcde'].map((name) => ({ name, url: broken.url })),
+    const brokenTarget = async (name) => ({
+      name,
+      url: (await listen(t, (_request, response) => reply(response, 502))).url,
     });
+    const daemon = await startDaemon(t, { defaults: fast, targets: await Promise.all([...'abcde'].map(brokenTarget)) });
     await daemon.until('five incidents', async () => (await daemon.incidents()).length === 5);
     const first = await daemon.api('incidents?limit=3');
     const second = await daemon.api(`incidents?limit=3&before=${first.next_before}`);

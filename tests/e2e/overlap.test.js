@@ -56,7 +56,7 @@ suite('a reload and secrets', () => {
     const moved = await configFor(other);
     await daemon.reload(moved);
     await daemon.probes(3);
-    assert.deepEqual([...new Set(other.seen)], [moved.credentials.main.token]);
+    assert.deepEqual([...new Set(other.seen.filter(Boolean))], [moved.credentials.main.token]);
   });
 
   test('refresh_token_file moves to another folder under the same name', async (t) => {

@@ -35,6 +35,14 @@ describe('the status page', { timeout: 900_000 }, () => {
       await page.screenshot({ path: join(process.env.MCPCANARY_SCREENSHOTS, `${name}.png`), fullPage: true });
   }
 
+  test('says since when keys are watched, and that a target checks no token', async (t) => {
+    const { daemon } = await startWorld(t, { server: { guards: () => false } });
+    const { page, errors } = await visit(t, daemon.url);
+    await page.getByText('Checks no token at any step of the probe').waitFor();
+    await page.getByText(/^Watched since .* The tokens that show the signer are \d+ s old/).waitFor();
+    assert.deepEqual(errors, []);
+  });
+
   test('shows a bad rotation, in light and dark, on a phone and by keyboard', async (t) => {
     const world = await startWorld(t, {
       async prepare({ config }) {

@@ -23,7 +23,7 @@ async function expectOneAlert({ daemon, hook, slack, issuer }) {
 }
 
 suite('a rotation without grace', () => {
-  for (const refusal of ['described', 'empty', 'throws']) {
+  for (const refusal of ['described', 'empty', 'throws', 'redirect']) {
     test(`the old key goes at once, and the refusal is ${refusal}`, async (t) => {
       const world = await startWorld(t, { server: { refusal } });
       dropOldKey(world.issuer);

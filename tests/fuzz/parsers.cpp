@@ -7,6 +7,7 @@
 #include "config/load.hpp"
 #include "diagnosis/keys/ledger.hpp"
 #include "probes/http/challenge.hpp"
+#include "probes/http/freshness.hpp"
 #include "probes/http/message.hpp"
 #include "probes/jose/jwt.hpp"
 #include "probes/mcp/sse.hpp"
@@ -59,6 +60,14 @@ void refusal(const std::string& input) {
   require(is_utf8(shown) && !has_control_characters(shown) && !contains(shown, secret));
 }
 
+/// The first line is the Age header, and the rest Cache-Control.
+void freshness(const std::string& input) {
+  const std::size_t line_end = std::min(input.find('\n'), input.size());
+  const auto found = http::freshness_of(
+      {.headers = {{"age", input.substr(0, line_end)}, {"cache-control", std::string(trim(input.substr(line_end)))}}});
+  for (const Duration span : {found.age, found.life}) require(span >= 0s && span <= http::longest_cache_life);
+}
+
 void duration(const std::string& input) {
   if (const auto parsed = parse_duration(input)) require(*parsed >= 0s && !in_words(*parsed).empty());
   if (const auto parsed = parse_time(input)) rfc3339(*parsed);
@@ -82,8 +91,8 @@ extern "C" int LLVMFuzzerTestOneInput(const char* data, std::size_t size) {
   using namespace mcpcanary;
   static const auto parse =
       std::map<std::string, void (*)(const std::string&)>{
-          {"sse", sse},           {"challenge", challenge}, {"jose", jose_parts},  {"refusal", refusal},
-          {"duration", duration}, {"config", config},       {"scenario", scenario}}
+          {"sse", sse},           {"challenge", challenge}, {"jose", jose_parts},   {"refusal", refusal},
+          {"duration", duration}, {"config", config},       {"scenario", scenario}, {"freshness", freshness}}
           .at(process_environment("FUZZ_PARSER").value_or(""));
   parse(std::string(data, size));
   return 0;

@@ -25,22 +25,23 @@ std::string outline(const std::vector<Alert>& alerts) {
   return alerts.empty() ? "nothing" : join(parts, ", ");
 }
 
+using IncidentStory = std::vector<Alert>;
+
+bool is_open_at(const IncidentStory& story, Time when) {
+  return story.front().received_at <= when &&
+         (story.back().event != Event::resolved || when <= story.back().received_at);
+}
+
 class Judge {
  public:
-  explicit Judge(const Record& record)
-      : record_(record), paged_(stories_in(record.alerts.at("pager"))), violations_(record.violations) {}
+  Judge(const Record& record, bool overlapping)
+      : record_(record), overlapping_(overlapping), paged_(stories_in(record.alerts.at("pager"))) {
+    result_.violations = record.violations;
+  }
 
-  std::vector<Violation> run() {
-    auto story = paged_.begin();
-    for (const Expectation& expected : record_.expectations) {
-      if (story == paged_.end()) {
-        add("cause", "nobody was told of {}", name_of(expected.cause));
-      } else {
-        check_incident(expected, (story++)->second);
-      }
-    }
-    for (; story != paged_.end(); ++story)
-      add("quiet", "an incident that nothing calls for: {}", outline(story->second));
+  Judgement run() {
+    for (const Expectation& expected : record_.expectations) check_fault(expected);
+    check_quiet();
     check_users();
     check_delivery();
     if (record_.refresh_tokens_replayed > 0) add("refresh", "a refresh token was sent twice");
@@ -49,13 +50,17 @@ class Judge {
       add("budget", "{} got {} tokens in a day, and may have {}", mint.client, mint.in_a_day, mint.limit);
       break;
     }
-    return violations_;
+    return std::move(result_);
   }
 
  private:
   template <class... Args>
   void add(const char* check, fmt::format_string<Args...> format, Args&&... args) {
-    violations_.push_back({check, fmt::format(format, std::forward<Args>(args)...)});
+    result_.violations.push_back({check, fmt::format(format, std::forward<Args>(args)...)});
+  }
+
+  void miss(const char* check, std::string detail) {
+    (overlapping_ ? result_.misses : result_.violations).push_back({check, std::move(detail)});
   }
 
   /// A monitor that goes down meanwhile gets the whole time again, from its start.
@@ -66,11 +71,29 @@ class Judge {
     return from + within;
   }
 
-  /// What users suffered from one expected fault until the next.
+  /// Whether a time lies between this fault's start and that of the next with the same cause.
+  bool is_during(const Expectation& expected, Time when) const {
+    return when >= expected.from &&
+           std::none_of(record_.expectations.begin(), record_.expectations.end(), [&](const Expectation& next) {
+             return next.cause == expected.cause && next.from > expected.from && when >= next.from;
+           });
+  }
+
+  bool is_about(const IncidentStory& story, const Expectation& expected) const {
+    return std::any_of(story.begin(), story.end(), [&](const Alert& alert) {
+      return expected.covers(alert.cause) && is_during(expected, alert.received_at);
+    });
+  }
+
+  bool is_expected(Cause cause) const {
+    return std::any_of(record_.expectations.begin(), record_.expectations.end(),
+                       [&](const Expectation& expected) { return expected.covers(cause); });
+  }
+
   std::vector<Harm> harms_of(const Expectation& expected) const {
-    const Time until = &expected == &record_.expectations.back() ? Time::max() : (&expected + 1)->from;
     std::vector<Harm> harms = record_.harms;
-    std::erase_if(harms, [&](const Harm& harm) { return harm.when < expected.from || harm.when >= until; });
+    std::erase_if(harms,
+                  [&](const Harm& harm) { return !expected.covers(harm.why) || !is_during(expected, harm.when); });
     return harms;
   }
 
@@ -87,19 +110,100 @@ class Judge {
     }
   }
 
-  void check_incident(const Expectation& expected, const std::vector<Alert>& alerts) {
-    for (const Alert& alert : alerts) {
-      if (alert.cause == expected.cause || has(expected.also, name_of(alert.cause))) continue;
-      return add("cause", "{} was reported as: {}", name_of(expected.cause), outline(alerts));
+  void check_fault(const Expectation& expected) {
+    std::vector<const IncidentStory*> stories;
+    for (const auto& [id, story] : paged_) {
+      if (is_about(story, expected)) stories.push_back(&story);
     }
     const auto harms = harms_of(expected);
-    const bool explained =
-        std::any_of(harms.begin(), harms.end(), [&](const Harm& harm) { return harm.why == expected.cause; });
-    if (!harms.empty() && !explained && harms.back().when - harms.front().when > 1min) {
-      add("cause", "users suffered from {}, and not from {}", name_of(harms.front().why), name_of(expected.cause));
+    // A fault that another has hidden from every user is none.
+    if (stories.empty() && (expected.brief || (overlapping_ && harms.empty() && hidden_by_other_harm(expected))))
+      return;
+    if (stories.empty() && expected.cause == Cause::token_revoked && harms.empty() && record_.revocations_met.empty()) {
+      ++result_.unknowable_faults;
+      return;
     }
-    const auto first_harm = std::find_if(
-        harms.begin(), harms.end(), [&](const Harm& harm) { return harm.why == expected.cause && !harm.has_replicas; });
+    ++result_.faults;
+    check_all_clear(stories, harms);
+    if (const std::string fault = fault_in_report(expected, stories); !fault.empty()) {
+      ++result_.faults_missed;
+      return miss("cause", fault);
+    }
+    check_words(expected, *stories.front());
+    if (!overlapping_) check_times(expected, *stories.front(), harms);
+    if (expected.repaired_at && stories.front()->back().event != Event::resolved && overlapping_) {
+      add("end", "the incident never ended: {}", outline(*stories.front()));
+    }
+  }
+
+  bool hidden_by_other_harm(const Expectation& expected) const {
+    return std::any_of(record_.harms.begin(), record_.harms.end(), [&](const Harm& harm) {
+      return harm.when >= expected.from && harm.when < expected.repaired_at.value_or(Time::max());
+    });
+  }
+
+  /// Empty if it was one incident, with the true cause.
+  std::string fault_in_report(const Expectation& expected, const std::vector<const IncidentStory*>& stories) const {
+    const std::string cause = name_of(expected.cause);
+    if (stories.empty()) return "nobody was told of " + cause;
+    if (stories.size() > 1) return fmt::format("{} gave {} incidents", cause, stories.size());
+    const IncidentStory& story = *stories.front();
+    const bool named =
+        std::any_of(story.begin(), story.end(), [&](const Alert& alert) { return alert.cause == expected.cause; });
+    // An early alert may give a vaguer cause, if it names the true one as possible.
+    const bool misnamed = std::any_of(story.begin(), story.end(), [&](const Alert& alert) {
+      return !is_expected(alert.cause) && !has(alert.also_possible, cause);
+    });
+    return named && !misnamed ? "" : cause + " was reported as: " + outline(story);
+  }
+
+  void check_quiet() {
+    for (const auto& [id, story] : paged_) {
+      const auto& all = record_.expectations;
+      const auto explains = [&, &story = story](const Expectation& expected) { return is_about(story, expected); };
+      if (std::any_of(all.begin(), all.end(), explains)) continue;
+      miss("quiet", "an incident that nothing calls for: " + outline(story));
+      result_.faults_missed = std::min(result_.faults_missed + 1, result_.faults);
+    }
+  }
+
+  void check_all_clear(const std::vector<const IncidentStory*>& stories, const std::vector<Harm>& harms) {
+    for (const Harm& harm : harms) {
+      const auto ended_before = [&](const IncidentStory* story) {
+        return story->back().event == Event::resolved && !story->back().merged && story->back().received_at < harm.when;
+      };
+      const auto open = [&](const IncidentStory* story) { return is_open_at(*story, harm.when); };
+      // A server that has an open incident of its own has not been given the all-clear.
+      const auto open_for_it = [&](const auto& entry) {
+        return open(&entry.second) && entry.second.front().targets == std::vector{harm.server};
+      };
+      if (overlapping_ && std::any_of(paged_.begin(), paged_.end(), open_for_it)) continue;
+      if (std::none_of(stories.begin(), stories.end(), ended_before) ||
+          std::any_of(stories.begin(), stories.end(), open))
+        continue;
+      return add("all_clear", "users of {} suffered from {} at {}, after the incident had ended", harm.server,
+                 name_of(harm.why), clock_time(harm.when, harm.when));
+    }
+  }
+
+  void check_words(const Expectation& expected, const IncidentStory& story) {
+    std::string said;
+    for (const Alert& alert : story) {
+      said += fmt::format("{} {} {} ", alert.words, alert.remedy, join(alert.also_possible, " "));
+      if (expected.warning && alert.severity == Severity::critical) miss("cause", "a warning became critical");
+    }
+    said = replace_all(said, " ", "_");
+    for (const std::string& words : expected.says) {
+      if (!contains(said, words)) miss("wording", "no alert says " + words);
+    }
+    for (const std::string& words : expected.never_says) {
+      if (contains(said, words)) miss("wording", "an alert says " + words);
+    }
+  }
+
+  void check_times(const Expectation& expected, const IncidentStory& alerts, const std::vector<Harm>& harms) {
+    const auto first_harm =
+        std::find_if(harms.begin(), harms.end(), [&](const Harm& harm) { return !harm.has_replicas; });
     check_time("alert_time", "the alert", alerts, expected.from, expected.within,
                [&](const Alert& alert) { return alert.cause == expected.cause; });
     // A fault that is repaired just after its first harm may end before any probe can meet it.
@@ -108,10 +212,6 @@ class Judge {
       check_time("critical", "a critical alert", alerts, first_harm->when, *expected.critical_within,
                  [](const Alert& alert) { return alert.severity == Severity::critical; });
     }
-    check_end(expected, alerts, harms);
-  }
-
-  void check_end(const Expectation& expected, const std::vector<Alert>& alerts, const std::vector<Harm>& harms) {
     const Alert& last = alerts.back();
     const bool ended = last.event == Event::resolved;
     if (!expected.repaired_at) {
@@ -124,14 +224,16 @@ class Judge {
     if (ended && !contains(last.words, expected.resolution)) add("end", "it ended with \"{}\"", last.words);
   }
 
-  /// Apart from the faults, users may meet only a passing error. A refusal would mean that a gate's yes was wrong.
+  /// Apart from the faults, users may meet only a passing error. Anything else means that the scenario is not the
+  /// world that it claims to be.
   void check_users() {
-    const Time first_fault = record_.expectations.empty() ? Time::max() : record_.expectations.front().from;
+    std::map<std::string, Time> first_harm;
     for (const Harm& harm : record_.harms) {
-      if (harm.when >= first_fault || info_of(harm.why).family == Family::failure ||
-          harm.why == Cause::jwks_unavailable)
-        continue;
-      return add("users", "users of {} suffered from {}, with no fault in the scenario", harm.server,
+      const Time since = first_harm.try_emplace(harm.server + name_of(harm.why), harm.when).first->second;
+      const bool passing = info_of(harm.why).family == Family::failure || harm.why == Cause::jwks_unavailable ||
+                           harm.why == Cause::verifier_failure || !record_.expectations.empty();
+      if (is_expected(harm.why) || overlapping_ || (passing && harm.when - since <= 1min)) continue;
+      return add("users", "users of {} suffered from {}, which the scenario does not expect", harm.server,
                  name_of(harm.why));
     }
   }
@@ -154,13 +256,14 @@ class Judge {
   }
 
   const Record& record_;
+  bool overlapping_;
   Stories paged_;
-  std::vector<Violation> violations_;
+  Judgement result_;
 };
 
 }  // namespace
 
-std::vector<Violation> judge(const Record& record) { return Judge(record).run(); }
+Judgement judge(const Record& record, bool overlapping) { return Judge(record, overlapping).run(); }
 
 std::vector<Violation> compare_with_reloaded(const Record& record, const Record& reloaded) {
   std::vector<Violation> violations;

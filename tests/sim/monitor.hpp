@@ -25,7 +25,7 @@ class Monitor {
   void run_ready();
 
   bool running() const { return process_ != nullptr; }
-  Snapshot snapshot() const { return process_->engine.snapshot(); }
+  Snapshot snapshot() const { return process_->engine.snapshot(true); }
   /// A connection such as a command has.
   storage::Database& database() { return *database_; }
   const Path& folder() const { return folder_; }

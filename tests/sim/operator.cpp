@@ -1,6 +1,7 @@
 #include "tests/sim/operator.hpp"
 
 #include "base/text.hpp"
+#include "daemon/tokens/command_mints.hpp"
 #include "diagnosis/keys/gates.hpp"
 
 namespace mcpcanary::sim {
@@ -123,7 +124,7 @@ void Operator::write_config() {
     const std::string credential = text_at(item, "credential");
     config["targets"].push_back(std::move(item));
     if (credential.empty()) continue;
-    allowed_.emplace(target.server, named(credentials_, credential, "credential").client);
+    allowed_.emplace(peers_.server(target.server).front().name(), named(credentials_, credential, "credential").client);
     ++targets_of[credential];
   }
   for (const auto& [name, credential] : credentials_) {
@@ -136,19 +137,25 @@ void Operator::write_config() {
   }
 }
 
-std::string Operator::obstacle(const std::string& gate, const std::string& kid) {
-  if (gate != "can-sign" && gate != "can-remove") throw BadLine("there is no gate " + gate);
-  const auto found =
-      ask_gate(gate == "can-sign" ? can_sign : can_remove, storage::load_issuers(monitor_.database()), kid, wall_now())
-          .obstacle;
-  return found ? name_of(*found) : "";
-}
-
-void Operator::mark_compromised(const std::string& kid) {
+std::string Operator::thumbprint_of(const std::string& kid) {
   const KeyHistories stored = storage::load_issuers(monitor_.database());
   const auto matches = find_keys(stored, kid);
   if (matches.empty()) throw BadLine("the ledger has no key " + kid);
-  storage::mark_compromised(monitor_.database(), matches.front().record->key.thumbprint, wall_now());
+  return matches.front().record->key.thumbprint;
+}
+
+void Operator::mark_compromised(const std::string& kid) {
+  storage::mark_compromised(monitor_.database(), thumbprint_of(kid), wall_now());
+}
+
+void Operator::vouch_for_flush(const std::string& kid) {
+  storage::add_request(monitor_.database(), ControlRequest::flushed, thumbprint_of(kid), wall_now());
+}
+
+void Operator::run_check(const std::string& credential) {
+  const Credential& chosen = named(credentials_, credential, "credential");
+  note_command_mint(monitor_.folder() / "mcpcanary.db", wall_now());
+  peers_.issuer(chosen.issuer).issue(chosen.client, "", "read", false);
 }
 
 }  // namespace mcpcanary::sim

@@ -8,6 +8,7 @@ namespace mcpcanary::sim {
 /// The issuers and servers of a world, by name.
 struct Peers {
   std::map<std::string, Issuer> issuers;
+  std::map<std::string, Gateway> gateways;
   std::map<std::string, Server> servers;
 
   /// Both throw BadLine for an unknown name.
@@ -34,9 +35,11 @@ class Operator {
   void write_file(const std::string& name, const std::string& content);
   bool has_removed_a_file() const { return removed_a_file_; }
 
-  /// Asks a gate, from the database, as `mcpcanary keys` does. Empty for a yes.
-  std::string obstacle(const std::string& gate, const std::string& kid);
   void mark_compromised(const std::string& kid);
+  /// As `keys compromised --flushed` does.
+  void vouch_for_flush(const std::string& kid);
+  /// Gets a token as `mcpcanary check` does beside the daemon.
+  void run_check(const std::string& credential);
 
   /// Whether any configuration so far has told the monitor to show this client's secrets or tokens to this host.
   bool may_see(const Host& host, const std::string& client) const { return allowed_.contains({host.name(), client}); }
@@ -62,6 +65,7 @@ class Operator {
     Json keys = Json::object();
   };
 
+  std::string thumbprint_of(const std::string& kid);
   Json config_of(const Credential& credential) const;
   void write_config();
 

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "base/text.hpp"
 #include "tests/sim/models/receiver.hpp"
 #include "tests/sim/models/users.hpp"
 
@@ -12,12 +13,28 @@ struct Expectation {
   Duration within{};
   /// How soon after users are first hurt it must be critical.
   std::optional<Duration> critical_within;
-  /// Causes that it may have before or after.
+  /// Causes that it may have before or after, and that the users may suffer from.
   std::vector<std::string> also;
+  /// Words that one of its alerts must have, and words that none may.
+  std::vector<std::string> says;
+  std::vector<std::string> never_says;
+  /// It must never be more than a warning.
+  bool warning = false;
+  /// It may pass before any probe can meet it.
+  bool brief = false;
   /// Empty if it must stay open.
   std::optional<Time> repaired_at;
   Duration ends_within{};
   std::string resolution;
+
+  bool covers(Cause other) const { return other == cause || has(also, name_of(other)); }
+};
+
+/// A gate's yes to a pipeline that was waiting for it.
+struct GateDelay {
+  std::string gate;
+  /// Since the step became safe.
+  Duration delay;
 };
 
 struct Violation {
@@ -48,7 +65,14 @@ struct Record {
   /// When the monitor went down, and when it started again.
   std::vector<std::pair<Time, Time>> downtimes;
   std::vector<Mint> mints;
+  /// When a server refused the monitor a revoked token.
+  std::vector<Time> revocations_met;
   int refresh_tokens_replayed = 0;
+  int gate_answers = 0;
+  int gate_yeses = 0;
+  /// Yeses that were wrong for a reason which nothing had shown the monitor.
+  int unknowable_yeses = 0;
+  std::vector<GateDelay> gate_delays;
   /// Those that showed as they happened.
   std::vector<Violation> violations;
 };

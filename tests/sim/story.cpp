@@ -18,6 +18,17 @@ class StorySink : public spdlog::sinks::base_sink<spdlog::details::null_mutex> {
   void flush_() override {}
 };
 
+/// The monitor's count of refusals does not outlive it, and without a token that works every probe is refused.
+bool is_unavoidable_ban(const Record& record, Time ban) {
+  const auto after_restart = [&](const auto& down) { return down.second <= ban && ban < down.second + 10min; };
+  const auto without_token = [&](const Expectation& fault) {
+    return fault.cause == Cause::token_endpoint_unavailable && fault.from <= ban &&
+           ban < fault.repaired_at.value_or(ban) + 10min;
+  };
+  return std::any_of(record.downtimes.begin(), record.downtimes.end(), after_restart) ||
+         std::any_of(record.expectations.begin(), record.expectations.end(), without_token);
+}
+
 }  // namespace
 
 void capture_log() {
@@ -78,6 +89,13 @@ void Story::add_to_trace(const std::string& event) {
 }
 
 void Story::finish() {
+  for (const auto& [name, server] : peers_.servers) {
+    record_.revocations_met.insert(record_.revocations_met.end(), server.revocations_met.begin(),
+                                   server.revocations_met.end());
+    const auto unavoidable = [&](Time ban) { return is_unavoidable_ban(record_, ban); };
+    if (!std::all_of(server.banned_at.begin(), server.banned_at.end(), unavoidable))
+      violate("harm", name + " banned the monitor");
+  }
   for (const auto& [name, issuer] : peers_.issuers) {
     record_.refresh_tokens_replayed += issuer.refresh_tokens_replayed;
     for (const auto& [client, times] : issuer.mints) {

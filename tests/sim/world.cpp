@@ -3,7 +3,7 @@
 #include <list>
 
 #include "base/text.hpp"
-#include "tests/sim/story.hpp"
+#include "tests/sim/pipeline.hpp"
 
 namespace mcpcanary::sim {
 namespace {
@@ -57,13 +57,15 @@ class World {
     if (kind == "file") return operator_.write_file(name, line.word(2));
     if (hosts_.contains(name)) throw BadLine("there is another host called " + name);
     if (kind == "issuer") {
-      add_host(peers_.issuers.try_emplace(name, name).first->second);
+      add_host(peers_.issuers.try_emplace(name, name, seed_).first->second);
+    } else if (kind == "gateway") {
+      add_host(peers_.gateways.try_emplace(name, name).first->second);
     } else if (kind == "server") {
       add_server(name, options);
     } else if (kind == "receiver") {
       add_receiver(name);
     } else {
-      throw BadLine("a line without a time declares an issuer, server, receiver, credential, target, file or config");
+      throw BadLine("a line without a time declares a host, a credential, a target, a file or config");
     }
     set(name, options);
   }
@@ -75,8 +77,12 @@ class World {
 
   void add_server(const std::string& name, Options& options) {
     std::string issuer;
+    std::string behind;
     options("trusts", issuer);
-    Server& server = peers_.servers.try_emplace(name, name, peers_.issuer(issuer)).first->second;
+    options("behind", behind);
+    if (!behind.empty() && !peers_.gateways.contains(behind)) throw BadLine("there is no gateway " + behind);
+    Gateway* gateway = behind.empty() ? nullptr : &peers_.gateways.at(behind);
+    Server& server = peers_.servers.try_emplace(name, name, peers_.issuer(issuer), gateway, seed_).first->second;
     add_host(server);
     users_.emplace_back(server, seed_ * 100 + users_.size(), [this](const Harm& harm) { story_.see_harm(harm); });
   }
@@ -119,19 +125,26 @@ class World {
     if (subject == "end") return;
     if (subject == "when") return wait_for(line);
     if (subject == "expect") return expect(line, options);
-    if (subject == "check") return check(line);
+    if (subject == "check") return check(line, options);
+    if (subject == "ask") return pipeline_.keep_asking({line.word(1), line.word(2)});
     if (subject == "monitor") return step_of_monitor(line, options);
     if (line.word(1) == "set") return set(subject, options);
-    if (line.word(1) == "flush") return peers_.server(subject).flush();
-    step_of_issuer(peers_.issuer(subject), line);
+    if (line.word(1) == "flush") return peers_.server(subject).verifier.flush();
+    step_of_issuer(peers_.issuer(subject), line, options);
   }
 
-  void step_of_issuer(Issuer& issuer, const Line& line) {
+  static void step_of_issuer(Issuer& issuer, const Line& line, Options& options) {
     const std::string verb = line.word(1);
     const Key key{line.word(2), line.word(3).empty() ? line.word(2) : line.word(3)};
-    if (verb == "publish") return issuer.publish(key);
-    if (verb == "sign") return issuer.sign_with(key);
-    if (verb == "remove") return issuer.remove(key.kid, key.material);
+    std::string server;
+    Duration over = 5min;
+    options("for", server);
+    options("over", over);
+    options.expect_no_more();
+    if (verb == "publish") return issuer.keys.publish(key);
+    if (verb == "sign") return issuer.keys.sign_with(key, server);
+    if (verb == "remove") return issuer.keys.remove(key);
+    if (verb == "roll") return issuer.keys.roll_out(key, over);
     if (verb == "revoke") return issuer.revoke(line.word(2));
     if (verb != "leak") throw BadLine("an issuer cannot " + verb);
     issuer.stolen.insert(key.material);
@@ -142,6 +155,8 @@ class World {
     const std::string name = line.word(2);
     if (verb == "crash" || verb == "stop") return take_down(verb == "crash", options);
     if (verb == "compromised") return operator_.mark_compromised(name);
+    if (verb == "flushed") return operator_.vouch_for_flush(name);
+    if (verb == "check") return operator_.run_check(name);
     if (verb == "renew-token") return operator_.renew_token(name, 365 * one_day);
     if (verb == "file") return operator_.write_file(name, line.word(3));
     if (verb == "cut-off" || verb == "reconnect") {
@@ -186,60 +201,86 @@ class World {
     };
     if (line.word(1) == "asked" || line.word(1) == "refreshing") {
       triggers_.push_back({line.word(2), line.word(1) == "refreshing", go_on});
-    } else if (monitor_.running() && operator_.obstacle(line.word(1), line.word(2)).empty()) {
-      go_on();
     } else {
-      clock_.schedule(steady_now() + 20s, [this, line] { wait_for(line); });
+      pipeline_.ask({line.word(1), line.word(2), true}, [go_on](const std::string& /*yes*/) { go_on(); });
     }
   }
 
   void expect(const Line& line, Options& options) {
-    if (line.word(1) == "end") {
-      if (record_.expectations.empty()) throw BadLine("no incident is expected");
-      Expectation& expected = record_.expectations.back();
-      expected.repaired_at = wall_now();
-      expected.resolution = join(without_first_words(line, 2).words, " ");
-      options("within", expected.ends_within);
-    } else {
-      const auto cause = from_name<Cause>(line.word(1));
-      if (!cause) throw BadLine("there is no cause " + line.word(1));
-      Expectation& expected = record_.expectations.emplace_back(Expectation{*cause, wall_now()});
-      options("within", expected.within);
-      options("critical_within", expected.critical_within);
-      options("also", expected.also);
-    }
+    if (line.word(1) == "end") return expect_end(line, options);
+    const auto cause = from_name<Cause>(line.word(1));
+    if (!cause) throw BadLine("there is no cause " + line.word(1));
+    Expectation& expected = record_.expectations.emplace_back(Expectation{*cause, wall_now()});
+    options("within", expected.within);
+    options("critical_within", expected.critical_within);
+    options("also", expected.also);
+    options("says", expected.says);
+    options("never_says", expected.never_says);
+    options("warning", expected.warning);
+    options("brief", expected.brief);
+    options.expect_no_more();
+  }
+
+  void expect_end(const Line& line, Options& options) {
+    std::string cause;
+    options("of", cause);
+    const auto expected =
+        std::find_if(record_.expectations.rbegin(), record_.expectations.rend(),
+                     [&](const Expectation& one) { return cause.empty() || name_of(one.cause) == cause; });
+    if (expected == record_.expectations.rend()) throw BadLine("no such incident is expected");
+    expected->repaired_at = wall_now();
+    expected->resolution = join(without_first_words(line, 2).words, " ");
+    options("within", expected->ends_within);
     options.expect_no_more();
   }
 
   /// "check WHAT NAME VALUE"
-  void check(const Line& line) {
-    const std::string found = look_up(line.word(1), line.word(2));
-    if (found != line.word(3)) story_.violate("scenario", fmt::format("\"{}\" found {}", line.text, found));
+  void check(const Line& line, Options& options) {
+    const std::string what = line.word(1);
+    const std::string name = line.word(2);
+    const auto compare = [this, line](const std::string& found) {
+      const std::string wanted = line.word(3);
+      const bool holds = wanted == "no" ? found != "yes" : found == wanted;
+      if (!holds) story_.violate("scenario", fmt::format("\"{}\" found {}", line.text, found));
+    };
+    bool never_signed = false;
+    options("never_signed", never_signed);
+    options.expect_no_more();
+    if (what.starts_with("can-")) return pipeline_.ask({what, name, false, never_signed}, compare);
+    if (what == "requests" || what == "mints") return check_at_most(line, what == "mints");
+    compare(monitor_.running() ? look_up(monitor_.snapshot(), what, name, line.word(3)) : "a monitor that is down");
   }
 
-  std::string look_up(const std::string& what, const std::string& name) {
-    if (what.starts_with("can-")) {
-      const std::string obstacle = operator_.obstacle(what, name);
-      return obstacle.empty() ? "yes" : obstacle;
-    }
-    if (!monitor_.running()) return "a monitor that is down";
-    const Snapshot snapshot = monitor_.snapshot();
+  /// Of the mints so far, or of the requests to a host since the last such check.
+  void check_at_most(const Line& line, bool of_mints) {
+    const std::string name = line.word(2);
+    const auto found =
+        of_mints ? std::ssize(peers_.issuers.begin()->second.mints[name]) : std::exchange(requests_[name], 0);
+    if (found > parse_integer(line.word(3))) story_.violate("harm", fmt::format("\"{}\" found {}", line.text, found));
+  }
+
+  static std::string look_up(const Snapshot& snapshot, const std::string& what, const std::string& name,
+                             const std::string& wanted) {
     for (const auto& target : snapshot.targets) {
       if (target->settings->name == name && what == "witnesses") return std::to_string(target->witnesses);
     }
-    for (const KeySetStatus& set : snapshot.key_sets) {
-      for (const KeyRecord& record : set.ledger.records()) {
-        if (record.key.kid != name || what != "key") continue;
-        return record.removed_at ? name_of(record.removal) : name_of(set.ledger.state(record, wall_now()));
-      }
+    for (const auto& incident : snapshot.open_incidents) {
+      if (name_of(incident->finding.cause) != name || what != "says") continue;
+      const std::string text = incident->finding.summary + " " + incident->finding.remedy;
+      return contains(replace_all(text, " ", "_"), wanted) ? wanted : text;
     }
-    return "no such thing";
+    const auto matches = find_keys(snapshot.key_histories, name);
+    if (what != "key" || matches.empty()) return "no such thing";
+    const KeyRecord& record = *matches.front().record;
+    const KeyHistory& issuer = snapshot.key_histories.at(matches.front().issuer);
+    return record.removed_at ? name_of(record.removal) : name_of(state_of(issuer, record, wall_now()));
   }
 
   // ---- Reacting to requests
 
   void see_request(const Host& host, const http::Request& request) {
     story_.see_request(host, request);
+    ++requests_[host.name()];
     std::erase_if(triggers_, [&](const Trigger& trigger) {
       const bool fires =
           trigger.host == host.name() && (!trigger.only_refresh || contains(request.body, "refresh_token="));
@@ -282,10 +323,12 @@ class World {
   std::list<Users> users_;
   std::map<std::string, Host*> hosts_;
   std::vector<Trigger> triggers_;
+  std::map<std::string, std::ptrdiff_t> requests_;
   std::optional<std::mt19937_64> idle_reloads_;
   Monitor monitor_;
   Operator operator_;
   Story story_{record_, peers_, operator_, monitor_.folder()};
+  Pipeline pipeline_{monitor_, peers_, story_, record_};
 };
 
 }  // namespace

@@ -10,7 +10,7 @@ class Server {
   flavour = 'stateful';
   tools = { search: () => 'pong' };
   parameter = 'query';
-  /** How it refuses: "described" as the SDK does, with an "empty" 401, or with a 500 as when a verifier "throws". */
+  /** How it refuses: "described" as the SDK does, with an "empty" 401, by a "redirect", or with a 500 as when a verifier "throws". */
   refusal = 'described';
   requiredScopes = [];
   /** Options for jose's jwtVerify. */
@@ -92,10 +92,11 @@ class Server {
   async #guard(request, response, next) {
     this.seen.push(bearerOf(request));
     if (!this.issuer || !this.guards(request)) return next();
-    if (this.refusal === 'empty')
+    const login = { location: `/login?state=${this.seen.length}` };
+    if (this.refusal === 'empty' || this.refusal === 'redirect')
       return this.#authenticate(bearerOf(request)).then(
         () => next(),
-        () => reply(response, 401),
+        () => (this.refusal === 'empty' ? reply(response, 401) : reply(response, 302, '', login)),
       );
     const verifier = { verifyAccessToken: (token) => this.#authenticate(token) };
     const resourceMetadataUrl = `${this.peer.url}/.well-known/oauth-protected-resource/mcp`;

@@ -125,7 +125,7 @@ TEST(Config, SendsTheTargetAsResourceUnlessTheIssuerWantsOtherwise) {
   EXPECT_EQ(CredentialSettings().resource_for(target), target.text);
   EXPECT_EQ(CredentialSettings{.audience = "api"}.resource_for(target), "");
   EXPECT_EQ(CredentialSettings{.scopes = {"api://x/.default"}}.resource_for(target), "");
-  EXPECT_EQ(CredentialSettings{.resource = "none"}.resource_for(target), "");
+  EXPECT_EQ(CredentialSettings{{.resource = "none"}}.resource_for(target), "");
 }
 
 TEST(Config, ShardsByAHashThatNeverChanges) {

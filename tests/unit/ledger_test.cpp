@@ -2,6 +2,7 @@
 
 #include "config/settings.hpp"
 #include "daemon/guard/key_report.hpp"
+#include "diagnosis/keys/sampling.hpp"
 #include "tests/unit/helpers.hpp"
 
 namespace mcpcanary {
@@ -18,13 +19,38 @@ void poll(Ledger& ledger, const std::vector<std::string>& kids, Time now) {
   ledger.observe(std::vector(3, key_set(kids)), now);
 }
 
-TEST(Guard, TakesAKeyPresentAtFirstStartToHaveSignedUntilThen) {
-  Ledger ledger;
-  ledger.set_grace(8h);
-  poll(ledger, {"k0"}, noon);
-  poll(ledger, {"k0", "k1"}, noon + 1h);
-  EXPECT_EQ(ledger.safe_to_remove_at(ledger.records().at(0)), noon + 8h);
-  EXPECT_EQ(ledger.safe_to_remove_at(ledger.records().at(1)), noon + 1h);
+TEST(Guard, CountsTheGraceOfAnUnseenKeyFromTheFirstOfAnUnbrokenRunOfSamples) {
+  KeyHistory history;
+  history.ledger.set_grace(2h);
+  poll(history.ledger, {"k0", "k1"}, noon);
+  const auto sample_at = [&](Time now) {
+    sign(history.ledger, "k0", now);
+    IssuerStatus status{
+        .polled_at = now, .signer_known_at = now, .signer_shown_at = now, .sample_interval = 10min, .grace_period = 2h};
+    continue_runs(status, history.status, true, now);
+    history.status = status;
+    return can_remove(history, history.ledger.records().at(1), now);
+  };
+  EXPECT_EQ(sample_at(noon + 5h).opens_at, noon + 7h);
+  EXPECT_EQ(sample_at(noon + 5h + 20min).opens_at, noon + 7h);
+  for (Time now = noon + 6h; now < noon + 8h; now += 10min) EXPECT_EQ(sample_at(now).opens_at, noon + 8h);
+  EXPECT_EQ(sample_at(noon + 8h).obstacle, std::nullopt);
+}
+
+TEST(Ledger, DoubtsAKeyThatSignedAfterItsSuccessorsFirstToken) {
+  for (const Duration offset : {-1s, 1s}) {
+    Ledger ledger;
+    poll(ledger, {"k0", "k1"}, noon);
+    const auto token = [&](const std::string& kid, Time now) {
+      oauth::Token minted = token_signed_by(kid, now);
+      minted.key = oauth::find_signer(minted, ledger, asymmetric_algorithms);
+      return minted;
+    };
+    ledger.record_signing(token("k0", noon));
+    ledger.record_signing(token("k1", noon + 1h));
+    ledger.record_signing(token("k1", noon + 2h), token("k0", noon + 1h + offset));
+    EXPECT_EQ(ledger.records().at(0).unsettled(), offset > 0s);
+  }
 }
 
 TEST(Guard, AsksForAStrandedKeyUntilItIsSafeToRemove) {

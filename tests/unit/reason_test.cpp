@@ -1,6 +1,7 @@
 #include "probes/refusal/reason.hpp"
 
 #include "probes/http/challenge.hpp"
+#include "probes/http/freshness.hpp"
 #include "tests/unit/helpers.hpp"
 
 namespace mcpcanary {
@@ -36,10 +37,10 @@ const std::map<std::string, std::vector<std::string>> wordings = {
       "Token expiration check failed",
       "The provided token has expired or been rotated out; it expired at 12:00"}},
     {"token_not_yet_valid",
-     {"The token isn't valid yet", "token used before issued", "nbf claim is in the future", "ImmatureSignature",
-      "Token cannot be used prior to 12:00", "JWT issued at a future time", "TOKEN_NOT_ACTIVE_YET",
-      "Lifetime validation failed. The token is not yet valid", "Token used too early",
-      "The token will be active at noon", "JWT must not be accepted before 12:00"}},
+     {"The token isn't valid yet", "token iat validation failed", "token used before issued",
+      "nbf claim is in the future", "ImmatureSignature", "Token cannot be used prior to 12:00",
+      "JWT issued at a future time", "TOKEN_NOT_ACTIVE_YET", "Lifetime validation failed. The token is not yet valid",
+      "Token used too early", "The token will be active at noon", "JWT must not be accepted before 12:00"}},
     {"invalid_token",
      {"Token is invalid or expired",
       "Missing, expired or revoked credentials",
@@ -68,10 +69,11 @@ const std::map<std::string, std::vector<std::string>> wordings = {
       "Could not validate credentials",
       "Failed to get the signing key for kid abc from the JWKS"}},
     {"invalid_claims",
-     {"Audience doesn't match", "The token was not issued for this resource", "InvalidIssuerError",
-      "unexpected iss value", "Required claim sub is absent", "token has invalid claims: token has invalid audience",
-      "Untrusted issuer https://a.example", "Token is missing the exp claim", "The aud claim is not valid",
-      "Jwt issuer is not configured", "The token was issued by a different provider"}},
+     {"Audience doesn't match", "Client ID not allowed: a. Expected: b", "The token was not issued for this resource",
+      "InvalidIssuerError", "unexpected iss value", "Required claim sub is absent",
+      "token has invalid claims: token has invalid audience", "Untrusted issuer https://a.example",
+      "Token is missing the exp claim", "The aud claim is not valid", "Jwt issuer is not configured",
+      "The token was issued by a different provider"}},
     {"missing_token",
      {"No bearer token was supplied", "Authorization header is required", "MISSING_CREDENTIALS", "API key not provided",
       "The request lacks an access token", "Missing or empty token", "JWT not found", "You must supply an API key",
@@ -120,6 +122,29 @@ TEST(Reasons, IgnoreWhatAChallengeOnlyAdvertises) {
       "unspecified");
   EXPECT_EQ(reason_for(401, "", R"({"message":"Unauthorized","docs":"https://a.example/errors/token-expired"})"),
             "unspecified");
+}
+
+TEST(Reasons, TellAMissingKeyFromAnAlgorithmAndAnAge) {
+  const auto blames = [](const char* text) { return classify_reply(401, "", text).blames; };
+  for (const char* text : {"Jwks doesn't have key to match kid or alg from Jwt", "Signing key not found",
+                           "Unable to find a signing key"}) {
+    EXPECT_TRUE(blames(text).missing_key && !blames(text).algorithm) << text;
+  }
+  EXPECT_FALSE(blames("API key not found").missing_key);
+  EXPECT_TRUE(blames("Algorithm not allowed").algorithm);
+  EXPECT_TRUE(blames("maxAge exceeded").age);
+}
+
+TEST(Freshness, IsReadFromAgeAndCacheControl) {
+  const std::vector<std::tuple<Fields, Duration, Duration>> rows = {
+      {{{"age", "1800"}, {"cache-control", "public, Max-Age=60"}, {"cache-control", "s-maxage=\"3600\""}}, 30min, 1h},
+      {{{"cache-control", "max-age=15, stale-while-revalidate=15, no-cache=\"set-cookie\""}}, 0s, 30s},
+      {{{"age", "-5"}, {"cache-control", "no-store, max-age=600"}}, 0s, 0s},
+      {{{"age", "99999999999999999999999"}, {"cache-control", "max-age=soon"}}, http::longest_cache_life, 0s}};
+  for (const auto& [headers, age, life] : rows) {
+    const http::Freshness freshness = http::freshness_of({.headers = headers});
+    EXPECT_EQ(std::pair(freshness.age, freshness.life), std::pair(age, life)) << headers.back().second;
+  }
 }
 
 TEST(Challenges, AreReadLeniently) {

@@ -40,7 +40,8 @@ TEST(Database, OfTheFirstFormatOpensWhole) {
   EXPECT_THAT(issuer.accepted_by.targets_of(keys[0].key.id), ElementsAre("search"));
   const Controls controls = load_controls(*database, incidents[0].opened_at + 1min);
   EXPECT_EQ(controls.silences.at(0).matcher.causes, std::vector{Cause::timeout});
-  EXPECT_EQ(std::tuple(controls.acknowledged.size(), controls.compromised.size(), controls.refresh_requests.size()),
+  EXPECT_EQ(std::tuple(controls.acknowledged.size(), controls.compromised.size(),
+                       controls.requests.at(ControlRequest::refresh).size()),
             std::tuple(1, 1, 1));
   EXPECT_GT(load_mints(*database).at("main").used(incidents[0].opened_at), 1);
   EXPECT_TRUE(load_tools(*database).at("search").digests.contains("search"));

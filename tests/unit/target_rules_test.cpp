@@ -1,5 +1,6 @@
 #include "diagnosis/rules/target_rules.hpp"
 
+#include "diagnosis/rules/refusal_budget.hpp"
 #include "diagnosis/rules/target_history.hpp"
 #include "tests/unit/helpers.hpp"
 
@@ -24,7 +25,11 @@ struct Tried {
   operator Trial() const {
     const TokenFacts token{
         .issued_at = noon + left - 1h, .expires_at = noon + left, .alg = alg, .kid = key, .key = key};
-    return {token, answers, key_status, familiar, familiar};
+    return {.token = token,
+            .answers = answers,
+            .key_status = key_status,
+            .token_accepted_before = familiar,
+            .key_accepted_before = familiar};
   }
 };
 
@@ -44,6 +49,8 @@ std::vector<Row> rule_table() {
   const Tried works{"new", {accepts}};
   Answer from_the_future = refuses();
   from_the_future.server_time = noon + 2h;
+  Trial short_lived = Tried{.key = "old", .answers = twice(refuses(Reason::token_expired)), .left = 55s};
+  short_lived.token->issued_at = noon + 55s - 5min;
   return {
       {"all is well", {}, up, {.current = works, .witnesses = {Tried{"old", {accepts}}}}},
       {"one brief refusal", {}, up, {.current = Tried{"new", {refuses(), accepts}}}},
@@ -56,7 +63,32 @@ std::vector<Row> rule_table() {
        up,
        {.current = works, .witnesses = {Tried{"old", refused, KeyStatus::compromised}}}},
       {"no token could be minted", {}, unknown, {.current = {.answers = {refuses()}}}},
-      {"the JWKS is down", jwks_unavailable, down, {.current = Tried{"new", twice(crashes)}, .jwks_failing = true}},
+      {"the JWKS is down",
+       jwks_unavailable,
+       down,
+       {.current = Tried{"new", twice(crashes)}, .anonymous = refuses(), .jwks_failing = true}},
+      {"it is down, but the server also fails without a token",
+       http_error,
+       down,
+       {.current = Tried{"new", twice(crashes)}, .anonymous = crashes, .jwks_failing = true}},
+      {"one try of two gets a 500", intermittent_failure, degraded, {.current = Tried{"new", {crashes, accepts}}}},
+      {"the server says that the token is missing",
+       auth_rejected,
+       down,
+       {.current = Tried{"new", twice(refuses(Reason::missing_token))}}},
+      {"it has accepted another key, and never this one",
+       stale_jwks_cache,
+       down,
+       {.current = Tried{"new", refused, KeyStatus::published, false}, .accepted_some_key = true},
+       {verifier_failure}},
+      {"an old key is refused while the JWKS comes from a cache",
+       rotation_without_grace,
+       degraded,
+       {.current = works, .witnesses = {Tried{"old", refused}}, .jwks_age = 30min}},
+      {"a gateway refuses a five-minute witness in its last minute",
+       {},
+       up,
+       {.current = works, .witnesses = {short_lived}}},
       {"the key comes and goes", jwks_inconsistent, down, {.current = Tried{"new", refused, KeyStatus::inconsistent}}},
       {"a removed key's witness gets a 401",
        rotation_without_grace,
@@ -82,7 +114,7 @@ std::vector<Row> rule_table() {
       {"a third brief refusal",
        intermittent_rejection,
        degraded,
-       {.current = Tried{"new", {refuses(), accepts}}, .earlier_brief_refusals = 2}},
+       {.current = Tried{"new", {refuses(), accepts}}, .recent = {.brief_refusals = 2}}},
       {"a live token is called expired",
        clock_skew,
        down,
@@ -162,6 +194,27 @@ TEST(Thresholds, CountScheduledProbesInARowUnlessAnExperimentConfirms) {
     }
     EXPECT_EQ(actions, expected) << probes;
   }
+}
+
+TEST(RefusalBudget, PresentsARefusedWitnessRarelyAndAtOnceWhenItsKeyReturns) {
+  RefusalBudget budget;
+  Evidence evidence{.current = Tried{"new", {accepts}}};
+  std::vector<int> presented;
+  for (int minute = 0; minute < 30; ++minute) {
+    const Moment now{noon + 1min * minute, Instant(1min * minute)};
+    Trial witness = Tried{"old", {refuses()}, minute < 24 ? KeyStatus::removed_early : KeyStatus::published};
+    witness.token->id = "witness";
+    if (minute == 24) evidence.keys_changed_at = now.wall - 1s;
+    witness.remembered = budget.standing_refusal(witness, evidence, 1min, now) != nullptr;
+    witness.refused_last_time = budget.is_repeat(witness);
+    if (!witness.remembered) {
+      presented.push_back(minute);
+      budget.spend(now.steady);
+    }
+    evidence.witnesses = {witness};
+    budget.remember(evidence, now);
+  }
+  EXPECT_THAT(presented, ElementsAre(0, 5, 11, 16, 22, 24, 25, 27));
 }
 
 }  // namespace

@@ -15,6 +15,7 @@ import { badge, el, having, utc } from './dom.js';
  * @property {string} opened_at
  * @property {string | null} acknowledged_at
  * @property {string | null} resolved_at
+ * @property {number | null} merged_into
  * @property {{at: string, kind: string, message: string}[]} [timeline]
  */
 
@@ -35,7 +36,8 @@ function fact(label, values, most = 10) {
  * @returns {HTMLElement}
  */
 export function incidentCard(incident) {
-  const tone = incident.resolved_at ? 'resolved' : incident.severity;
+  const ending = incident.merged_into ? 'merged' : 'resolved';
+  const tone = incident.resolved_at ? ending : incident.severity;
   const link = having(el('a', `#${incident.id} ${incident.cause}`), { href: `#/incidents/${incident.id}` });
   const times = incident.resolved_at
     ? `${utc(incident.opened_at)} to ${utc(incident.resolved_at)}`
@@ -44,6 +46,7 @@ export function incidentCard(incident) {
     `article.card.incident.${tone}`,
     el('div.heading', badge(tone), el('h3', link), el('span.muted', times)),
     el('p', incident.summary),
+    fact('Merged into', incident.merged_into ? [`#${incident.merged_into}`] : []),
     fact('Affected', incident.targets, incident.timeline ? 200 : 10),
     fact('Also possible', incident.also_possible),
     fact('Remedy', incident.resolved_at ? [] : [incident.remedy]),

@@ -16,7 +16,7 @@ import { badge, el, having, utc } from './dom.js';
  * @property {string | null} removed_at
  * @property {string | null} removal
  * @property {string[]} warnings
- * @typedef {{issuer: string, step: string, next: string}} Issuer
+ * @typedef {{issuer: string, step: string, next: string, watched_since: string, evidence_age_seconds: number | null}} Issuer
  * @typedef {{name: string, label: string, from: number, to: number}} Phase
  */
 
@@ -30,7 +30,8 @@ const mostRemovedKeys = 4;
  */
 function phasesOf(key, now) {
   const at = (/** @type {string | null} */ time) => (time === null ? Infinity : Date.parse(time));
-  const graceEnd = key.superseded_at === null ? now : at(key.safe_to_remove_at);
+  const inGraceUntil = key.safe_to_remove_at === null ? now : at(key.safe_to_remove_at);
+  const graceEnd = key.superseded_at === null ? now : inGraceUntil;
   const end = key.removed_at === null ? Math.max(now, graceEnd) : at(key.removed_at);
   /** @type {[string, string, number][]} */
   const ends = [
@@ -77,6 +78,15 @@ function placed(element, left, right) {
 
 /**
  * @param {Issuer} issuer
+ * @returns {string}
+ */
+function evidenceAge({ evidence_age_seconds: seconds }) {
+  if (seconds === null) return 'No token has shown the signer.';
+  return `The tokens that show the signer are ${seconds < 120 ? `${seconds} s` : `${Math.round(seconds / 60)} min`} old.`;
+}
+
+/**
+ * @param {Issuer} issuer
  * @param {Key[]} keys
  * @param {number} now
  * @returns {HTMLElement}
@@ -104,6 +114,7 @@ export function issuerCard(issuer, keys, now) {
     'article.card',
     el('h3', issuer.issuer),
     el('p', issuer.next),
+    el('p.muted', `Watched since ${utc(issuer.watched_since)}. ${evidenceAge(issuer)}`),
     ...lanes,
     el('div.lane', el('span.muted', 'Not to scale'), axis),
     ...lives.flatMap(({ key, name }) => key.warnings.map((warning) => el('p.muted', `Key ${name}: ${warning}.`))),

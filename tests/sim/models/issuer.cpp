@@ -39,22 +39,20 @@ std::string authenticated_client(const http::Request& request) {
 
 void Issuer::set(Options& options) {
   Host::set(options);
+  keys.set(options);
+  if (jwks_path_ == "/jwks") frozen_keys_ = keys.published();
   options("lifetime", lifetime_);
-  options("cache", cache_);
   options("metadata_status", metadata_status_);
   options("jwks_status", jwks_status_);
+  options("jwks_retry_after", jwks_retry_after_);
+  options("jwks_path", jwks_path_);
   options("token_status", token_status_);
-  options("replica_lacks", replica_lacks_);
+  options("introspection_status", introspection_status_);
   options("disabled_clients", disabled_clients_);
-}
-
-void Issuer::publish(const Key& key) {
-  if (!has(published_, key)) published_.push_back(key);
-  ever_published_.insert(key);
-}
-
-void Issuer::remove(const std::string& kid, const std::string& material) {
-  if (std::erase(published_, Key{kid, material}) == 0) throw BadLine("key " + kid + " is not published");
+  options("one_token_each", one_token_each_);
+  options("opaque", opaque_);
+  options("shared_secret", shared_secret_);
+  options("iss_suffix", iss_suffix_);
 }
 
 void Issuer::revoke(const std::string& client) {
@@ -63,31 +61,49 @@ void Issuer::revoke(const std::string& client) {
 
 std::optional<Keys> Issuer::fetch_keys(const std::string& who) {
   if (outage() || jwks_status_ != 200) return std::nullopt;
-  if (wall_now() < cached_until_) return cached_;
-  cached_ = published_;
-  cached_until_ = wall_now() + cache_;
-  if (++fetches_[who] % 2 == 0) std::erase_if(cached_, [&](const Key& key) { return key.kid == replica_lacks_; });
-  return cached_;
+  return keys.fetch(who).keys;
 }
 
-std::optional<Claims> Issuer::sign_in(const std::string& audience) const {
+std::optional<bool> Issuer::is_active(const Claims& token) const {
+  if (outage() || introspection_status_ != 200) return std::nullopt;
+  return !token.revoked && !has(disabled_clients_, token.client);
+}
+
+Claims Issuer::new_claims(const std::string& client, const std::string& audience, bool opaque) {
+  const Time now = std::chrono::floor<std::chrono::seconds>(wall_now());
+  Claims claims{client, std::nullopt, audience, "read", now, now + lifetime_, origin() + iss_suffix_};
+  if (opaque || opaque_) return claims;
+  claims.secret = shared_secret_;
+  if (shared_secret_.empty()) claims.signer = keys.signer_for(client, audience);
+  return claims;
+}
+
+std::optional<Claims> Issuer::sign_in(const std::string& audience) {
   if (outage() || token_status_ != 200) return std::nullopt;
-  return Claims{"user", signer_, audience, "read", wall_now(), wall_now() + lifetime_};
+  return new_claims("user", audience, false);
 }
 
 std::string Issuer::issue(const std::string& client, const std::string& audience, const std::string& scope, bool opaque,
                           Duration lifetime) {
-  const Time now = std::chrono::floor<std::chrono::seconds>(wall_now());
-  Claims claims{client, std::nullopt, audience, scope, now, now + (lifetime == 0s ? lifetime_ : lifetime)};
+  if (one_token_each_) revoke(client);
+  Claims claims = new_claims(client, audience, opaque);
+  claims.scope = scope;
+  if (lifetime > 0s) claims.expires_at = claims.issued_at + lifetime;
   std::string token = fingerprint(fmt::format("{} token {}", name(), tokens_.size()));
-  if (!opaque) {
-    claims.signer = signer_;
-    Json body = {{"iss", origin()},          {"sub", client},
-                 {"scope", scope},           {"jti", token},
-                 {"iat", unix_seconds(now)}, {"exp", unix_seconds(claims.expires_at)}};
-    if (!audience.empty()) body["aud"] = audience;
-    const Json header = {{"alg", "EdDSA"}, {"kid", signer_.kid}};
-    token = jose::sign_jwt(header, body, key_pair(name() + signer_.material).key).value().reveal();
+  Json body = {{"iss", claims.iss},
+               {"sub", client},
+               {"scope", scope},
+               {"jti", token},
+               {"iat", unix_seconds(claims.issued_at)},
+               {"exp", unix_seconds(claims.expires_at)}};
+  if (!audience.empty()) body["aud"] = audience;
+  if (claims.signer) {
+    shown_signers.push_back(*claims.signer);
+    const Json header = {{"alg", "EdDSA"}, {"kid", claims.signer->kid}};
+    token = jose::sign_jwt(header, body, key_pair(name() + claims.signer->material).key).value().reveal();
+  } else if (!claims.secret.empty()) {
+    const std::string content = base64url(R"({"alg":"HS256"})") + "." + base64url(dump(body));
+    token = content + "." + base64url(hmac_sha256(claims.secret, content));
   }
   tokens_[token] = claims;
   return token;
@@ -104,39 +120,58 @@ const Claims* Issuer::decode(const std::string& token) const {
   return found == tokens_.end() ? nullptr : &found->second;
 }
 
-Cause Issuer::fault() const {
+Cause Issuer::fault(bool of_keys) const {
   if (outage() || (jwks_status_ != 200 && token_status_ != 200)) return Cause::issuer_unavailable;
-  return jwks_status_ != 200 ? Cause::jwks_unavailable : Cause::token_endpoint_unavailable;
-}
-
-Cause Issuer::why_missing(const Key& key) const {
-  if (!ever_published_.contains(key)) return Cause::key_not_published;
-  const auto shares_kid = [&](const Key& other) { return other.kid == key.kid && other != key; };
-  if (std::any_of(ever_published_.begin(), ever_published_.end(), shares_kid)) return Cause::key_id_reused;
-  if (!has(published_, key)) return Cause::rotation_without_grace;
-  return key.kid == replica_lacks_ ? Cause::jwks_inconsistent : Cause::stale_jwks_cache;
+  return of_keys ? Cause::jwks_unavailable : Cause::token_endpoint_unavailable;
 }
 
 http::Response Issuer::answer(const http::Request& request, Connection& /*connection*/) {
   const std::string& path = request.url.path;
   if (path == "/token") return answer_token_request(request);
-  if (path == "/.well-known/openid-configuration" && metadata_status_ == 200) {
-    return reply(
-        200, dump({{"issuer", origin()}, {"token_endpoint", origin() + "/token"}, {"jwks_uri", origin() + "/jwks"}}));
-  }
-  if (path != "/jwks") return reply(metadata_status_ == 200 ? 404 : metadata_status_);
-  const auto keys = fetch_keys("monitor");
-  if (!keys) return reply(jwks_status_);
+  if (path == "/introspect") return answer_introspection(request);
+  if (path == "/jwks" || path == jwks_path_) return answer_keys(request);
+  if (metadata_status_ != 200) return reply(metadata_status_);
+  return path == "/.well-known/openid-configuration" ? answer_metadata() : reply(404);
+}
+
+http::Response Issuer::answer_metadata() const {
+  return reply(200, dump({{"issuer", origin()},
+                          {"token_endpoint", origin() + "/token"},
+                          {"introspection_endpoint", origin() + "/introspect"},
+                          {"jwks_uri", origin() + jwks_path_}}));
+}
+
+http::Response Issuer::answer_keys(const http::Request& request) {
+  Fields headers;
+  if (jwks_retry_after_ > 0s) headers.emplace_back("retry-after", std::to_string(jwks_retry_after_ / 1s));
+  if (jwks_status_ != 200) return reply(jwks_status_, "", headers);
+  const bool revalidate = contains(field_value(request.headers, "Cache-Control"), "no-cache");
+  const KeyCopy copy =
+      request.url.path == jwks_path_ ? keys.fetch("monitor", revalidate) : KeyCopy{frozen_keys_, wall_now()};
 
   std::string etag;
-  for (const Key& key : *keys) etag += key.kid + "/" + key.material + ",";
-  if (!etag.empty() && field_value(request.headers, "If-None-Match") == etag) return reply(304);
+  for (const Key& key : copy.keys) etag += key.kid + "/" + key.material + ",";
+  headers = {{"etag", etag}};
+  if (keys.cache_life() > 0s) {
+    headers.emplace_back("cache-control", fmt::format("public, max-age={}", keys.cache_life() / 1s));
+    headers.emplace_back("age", std::to_string((wall_now() - copy.made_at) / 1s));
+  }
+  if (!etag.empty() && field_value(request.headers, "If-None-Match") == etag) return reply(304, "", headers);
   Json listed = Json::array();
-  for (const Key& key : *keys) {
+  for (const Key& key : copy.keys) {
     listed.push_back(key_pair(name() + key.material).jwk);
     listed.back()["kid"] = key.kid;
   }
-  return reply(200, dump({{"keys", listed}}), {{"etag", etag}});
+  return reply(200, dump({{"keys", listed}}), headers);
+}
+
+http::Response Issuer::answer_introspection(const http::Request& request) const {
+  if (introspection_status_ != 200) return reply(introspection_status_);
+  const std::string client = authenticated_client(request);
+  if (client.empty() || has(disabled_clients_, client)) return oauth_error(401, "invalid_client");
+  const Claims* token = decode(field_value(form_decode(request.body), "token"));
+  return reply(200,
+               dump({{"active", token != nullptr && wall_now() < token->expires_at && is_active(*token) == true}}));
 }
 
 http::Response Issuer::answer_token_request(const http::Request& request) {

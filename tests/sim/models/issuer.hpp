@@ -1,53 +1,43 @@
 #pragma once
 
-#include <set>
-
 #include "base/json_fwd.hpp"
+#include "tests/sim/models/key_service.hpp"
 #include "tests/sim/models/network.hpp"
 
 namespace mcpcanary::sim {
 
-/// `material` names the key pair. It is the kid, unless a scenario reuses a kid or renames a key.
-struct Key {
-  std::string kid;
-  std::string material;
-
-  auto operator<=>(const Key&) const = default;
-};
-
-using Keys = std::vector<Key>;
-
 /// What a token says and who signed it, as a server would find by decoding it.
 struct Claims {
   std::string client;
-  /// Empty for an opaque token.
+  /// Empty for an opaque token, and for one that is signed with a shared secret.
   std::optional<Key> signer;
   std::string audience;
   std::string scope;
   Time issued_at;
   Time expires_at;
+  std::string iss;
+  std::string secret;
   bool revoked = false;
 };
 
-/// An OAuth issuer, with replicas and a cache in front of its JWKS. It starts by publishing key A and signing with it.
+/// An OAuth issuer.
 class Issuer : public Host {
  public:
-  explicit Issuer(std::string name) : Host(std::move(name)) {}
+  Issuer(std::string name, std::uint64_t seed) : Host(std::move(name)), keys(seed) {}
 
   http::Response answer(const http::Request& request, Connection& connection) override;
   void set(Options& options) override;
 
-  void publish(const Key& key);
-  void remove(const std::string& kid, const std::string& material);
-  void sign_with(const Key& key) { signer_ = key; }
   /// Revokes every token that a client holds now.
   void revoke(const std::string& client);
 
-  /// What `who` gets by fetching the JWKS. Each caller's fetches go round the replicas.
+  /// What a server gets by fetching the JWKS.
   std::optional<Keys> fetch_keys(const std::string& who);
+  /// What a server hears by introspection. Empty if that fails.
+  std::optional<bool> is_active(const Claims& token) const;
   /// A user's token; empty if nobody can sign in.
-  std::optional<Claims> sign_in(const std::string& audience) const;
-  /// A token that an operator gives the monitor. Zero `lifetime` means the usual one.
+  std::optional<Claims> sign_in(const std::string& audience);
+  /// A token for the monitor. Zero `lifetime` means the usual one.
   std::string issue(const std::string& client, const std::string& audience, const std::string& scope, bool opaque,
                     Duration lifetime = 0s);
   std::string new_refresh_token(const std::string& client);
@@ -56,13 +46,15 @@ class Issuer : public Host {
   /// Null for anything that this issuer did not make.
   const Claims* decode(const std::string& token) const;
   /// Why it would not serve a sign-in or a key, given that it does not.
-  Cause fault() const;
-  /// Why a server that cannot find this key refuses its tokens.
-  Cause why_missing(const Key& key) const;
+  Cause fault(bool of_keys) const;
   Duration lifetime() const { return lifetime_; }
+  const std::string& shared_secret() const { return shared_secret_; }
 
+  KeyService keys;
   /// The times of the tokens that each client has been given over HTTP.
   std::map<std::string, std::vector<Time>> mints;
+  /// The keys of all the monitor's tokens, in order.
+  std::vector<Key> shown_signers;
   int refresh_tokens_replayed = 0;
   /// Key pairs that an intruder holds.
   std::set<std::string> stolen;
@@ -73,24 +65,31 @@ class Issuer : public Host {
     bool used = false;
   };
 
+  Claims new_claims(const std::string& client, const std::string& audience, bool opaque);
+  http::Response answer_metadata() const;
+  http::Response answer_keys(const http::Request& request);
   http::Response answer_token_request(const http::Request& request);
+  http::Response answer_introspection(const http::Request& request) const;
   std::optional<Json> grant_refresh(const std::string& client, const std::string& presented);
 
   Duration lifetime_ = 1h;
-  Duration cache_ = 0s;
   int metadata_status_ = 200;
   int jwks_status_ = 200;
+  Duration jwks_retry_after_ = 0s;
   int token_status_ = 200;
-  /// One of its two replicas does not list this kid.
-  std::string replica_lacks_;
+  int introspection_status_ = 200;
   std::vector<std::string> disabled_clients_;
+  /// Each mint revokes the client's earlier tokens.
+  bool one_token_each_ = false;
+  bool opaque_ = false;
+  /// With one, tokens are signed with HS256.
+  std::string shared_secret_;
+  /// Added to its origin, to make the iss claim.
+  std::string iss_suffix_;
+  /// When this changes, /jwks goes on serving the keys of that moment.
+  std::string jwks_path_ = "/jwks";
+  Keys frozen_keys_;
 
-  Keys published_ = {{"A", "A"}};
-  std::set<Key> ever_published_ = {{"A", "A"}};
-  Key signer_ = {"A", "A"};
-  std::map<std::string, int> fetches_;
-  Keys cached_;
-  Time cached_until_{};
   std::map<std::string, Claims> tokens_;
   std::map<std::string, RefreshToken> refresh_tokens_;
 };

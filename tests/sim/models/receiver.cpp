@@ -16,7 +16,9 @@ http::Response Receiver::answer(const http::Request& request, Connection& /*conn
   const auto event = body.at("event").get<Event>();
   alerts_.push_back({wall_now(), incident.at("id").get<std::int64_t>(), event, incident.at("cause").get<Cause>(),
                      incident.at("severity").get<Severity>(),
-                     text_at(incident, event == Event::resolved ? "resolution" : "summary")});
+                     text_at(incident, event == Event::resolved ? "resolution" : "summary"),
+                     text_at(incident, "remedy"), texts_at(incident, "also_possible"),
+                     !member(incident, "merged_into").is_null(), texts_at(incident, "targets")});
   on_alert_(alerts_.back());
   return reply(200);
 }

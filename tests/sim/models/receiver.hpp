@@ -13,6 +13,11 @@ struct Alert {
   Severity severity = Severity::info;
   /// The summary, or for an end the resolution.
   std::string words;
+  std::string remedy;
+  std::vector<std::string> also_possible;
+  /// For an end: another incident goes on in its place.
+  bool merged = false;
+  std::vector<std::string> targets;
 };
 
 /// A webhook. It drops a repeated message by its id, as the documentation tells receivers to.

@@ -8,9 +8,6 @@
 namespace mcpcanary::sim {
 namespace {
 
-constexpr Duration cache_life = 10min;
-constexpr Duration cooldown = 30s;
-
 std::string presented_token(const http::Request& request) {
   if (request.secret_headers.empty()) return "";
   const auto& [name, value] = request.secret_headers.front();
@@ -20,99 +17,90 @@ std::string presented_token(const http::Request& request) {
 
 }  // namespace
 
+void Gateway::set(Options& options) {
+  Host::set(options);
+  options("status", status_);
+}
+
+std::optional<Refusal> Gateway::failure() const {
+  if (const auto cause = outage()) return Refusal{*cause, 0};
+  return status_ == 200 ? std::nullopt : std::optional(Refusal{Cause::http_error, status_});
+}
+
+http::Response Gateway::answer(const http::Request& request, Connection& connection) {
+  return status_ == 200 ? servers_by_path.at(request.url.path)->answer(request, connection) : reply(status_);
+}
+
+Server::Server(std::string name, Issuer& issuer, Gateway* gateway, std::uint64_t seed)
+    : Host(std::move(name)), verifier(issuer, this->name()), issuer_(issuer), gateway_(gateway), random_(seed) {
+  if (gateway != nullptr) gateway->servers_by_path["/" + this->name()] = this;
+}
+
 void Server::set(Options& options) {
   Host::set(options);
-  int replicas = static_cast<int>(replicas_.size());
+  verifier.set(options);
   std::optional<Duration> certificate_left;
-  options("replicas", replicas);
   options("certificate_left", certificate_left);
+  options("random_balancer", random_balancer_);
   options("empty_refusals", empty_refusals_);
-  options("introspects", introspects_);
+  options("redirects", redirects_);
   options("guarded", guarded_);
+  options("open_greeting", open_greeting_);
   options("takes_unsigned_tokens", takes_unsigned_tokens_);
-  options("cache_frozen", cache_frozen_);
-  options("verifier_broken", verifier_broken_);
-  options("last_replica_broken", last_replica_broken_);
-  options("takes_opaque_tokens", takes_opaque_tokens_);
-  options("wrong_audience", wrong_audience_);
-  options("algorithm", algorithm_);
-  options("scope", scope_);
-  options("clock_ahead", clock_ahead_);
+  options("drops_header", drops_header_);
+  options("firewall", firewall_);
+  options("throttles_with_403", throttles_with_403_);
+  options("bans", bans_);
   options("status", status_);
+  options("last_replica_status", last_replica_status_);
   options("anonymous_status", anonymous_status_);
   options("serves_html", serves_html_);
   options("tools", tools_);
   options("tool_fails", tool_fails_);
   options("tool_result", tool_result_);
-  replicas_.resize(std::clamp(replicas, 1, 100));
   if (certificate_left) certificate_expiry_ = wall_now() + *certificate_left;
-}
-
-std::optional<Refusal> Server::check_signature(const Key& signer, Replica& replica) {
-  const Time now = wall_now();
-  const auto same_kid = [&](const Key& key) { return key.kid == signer.kid; };
-  const bool expired = !replica.fetched_at || (!cache_frozen_ && now >= *replica.fetched_at + cache_life);
-  const bool unknown = std::none_of(replica.keys.begin(), replica.keys.end(), same_kid);
-  if (expired || (unknown && !cache_frozen_ && now >= *replica.tried_at + cooldown)) {
-    replica.tried_at = now;
-    const auto fetched = issuer_.fetch_keys(fmt::format("{} {}", name(), &replica - replicas_.data()));
-    if (!fetched) return Refusal{issuer_.fault(), 401, "could not fetch the JSON Web Key Set"};
-    replica.keys = *fetched;
-    replica.fetched_at = now;
-  }
-  if (has(replica.keys, signer)) return std::nullopt;
-  const bool kid_known = std::any_of(replica.keys.begin(), replica.keys.end(), same_kid);
-  return Refusal{issuer_.why_missing(signer), 401,
-                 kid_known ? "signature verification failed" : "no applicable key found in the JSON Web Key Set"};
-}
-
-std::optional<Refusal> Server::check_claims(const Claims& token) const {
-  const Time now = wall_now();
-  if (now + clock_ahead_ >= token.expires_at) {
-    return Refusal{now < token.expires_at ? Cause::clock_skew : Cause::probe_token_expired, 401, "token expired"};
-  }
-  if (wrong_audience_ || (!token.audience.empty() && token.audience != url())) {
-    return Refusal{Cause::claims_mismatch, 401, "unexpected aud claim value"};
-  }
-  if (!has(split(token.scope, " "), scope_)) return Refusal{Cause::insufficient_scope, 403, "insufficient scope"};
-  if (introspects_ && token.revoked) return Refusal{Cause::token_revoked, 401, "invalid token"};
-  return std::nullopt;
 }
 
 std::optional<Refusal> Server::authorize(const Claims* token, std::size_t replica) {
   if (!guarded_) return std::nullopt;
-  if (token == nullptr) return Refusal{Cause::auth_rejected, 401, "invalid token"};
-  if (verifier_broken_) return Refusal{Cause::verifier_failure, 401, "invalid token"};
-  if (last_replica_broken_ && replica == replicas_.size() - 1) {
-    return Refusal{Cause::intermittent_rejection, 401, "invalid token"};
-  }
-  if (!token->signer) {
-    return takes_opaque_tokens_ ? check_claims(*token) : Refusal{Cause::auth_rejected, 401, "invalid token"};
-  }
-  if (algorithm_ != "EdDSA") return Refusal{Cause::algorithm_rejected, 401, "alg (Algorithm) header value not allowed"};
-  const auto refusal = check_signature(*token->signer, replicas_[replica]);
-  return refusal ? refusal : check_claims(*token);
+  if (token == nullptr || drops_header_) return Refusal{Cause::auth_rejected, 401, "Missing Authorization header"};
+  return verifier.check(*token, url(), replica);
 }
 
-std::optional<Refusal> Server::failure_before_the_guard() const {
+std::optional<Refusal> Server::failure_before_the_guard(std::size_t replica) const {
+  if (firewall_) return Refusal{Cause::request_blocked, 403, "<html><h1>Sorry, you have been blocked</h1></html>"};
+  if (throttles_with_403_) return Refusal{Cause::rate_limited, 403, "rate limit exceeded", {{"retry-after", "30"}}};
   if (status_ != 200) return Refusal{status_ == 429 ? Cause::rate_limited : Cause::http_error, status_};
+  if (last_replica_status_ != 200 && replica == verifier.replicas() - 1) {
+    return Refusal{Cause::intermittent_failure, last_replica_status_};
+  }
   if (serves_html_) return Refusal{Cause::protocol_error, 200, "<html>Welcome</html>"};
   return std::nullopt;
 }
 
 std::optional<Refusal> Server::call(const Claims* token, std::size_t replica) {
+  replica %= verifier.replicas();
+  if (auto failure = gateway_ == nullptr ? std::nullopt : gateway_->failure()) return failure;
   if (const auto cause = outage()) return Refusal{*cause, 0};
-  if (auto failure = failure_before_the_guard()) return failure;
+  if (auto failure = failure_before_the_guard(replica)) return failure;
   if (token == nullptr && anonymous_status_ != 0) return Refusal{Cause::http_error, anonymous_status_};
-  if (auto refusal = authorize(token, replica % replicas_.size())) return refusal;
+  if (auto refusal = authorize(token, replica)) return refusal;
   if (tool_fails_) return Refusal{Cause::tool_failure, 200};
   if (tool_result_ != "pong") return Refusal{Cause::assertion_failed, 200};
   return std::nullopt;
 }
 
-http::Response Server::refuse(const Refusal& refusal) const {
-  const std::tm date = fmt::gmtime(static_cast<std::time_t>(unix_seconds(wall_now() + clock_ahead_)));
+http::Response Server::refuse(const Refusal& refusal) {
+  refusals_.push_back(wall_now());
+  while (refusals_.front() < wall_now() - 10min) refusals_.pop_front();
+  if (bans_ && refusals_.size() >= 5) banned_at.push_back(wall_now());
+
+  const std::tm date = fmt::gmtime(static_cast<std::time_t>(unix_seconds(verifier.clock())));
   Fields headers = {{"date", fmt::format("{:%a, %d %b %Y %H:%M:%S} GMT", date)}};
+  if (redirects_) {
+    headers.emplace_back("location", fmt::format("https://login.example/?state={}", random_()));
+    return reply(302, "", std::move(headers));
+  }
   if (!empty_refusals_) {
     const char* code = refusal.status == 403 ? "insufficient_scope" : "invalid_token";
     headers.emplace_back("www-authenticate",
@@ -134,15 +122,27 @@ Json Server::result_of(const std::string& method) const {
 }
 
 http::Response Server::answer(const http::Request& request, Connection& connection) {
-  if (const auto failure = failure_before_the_guard()) return reply(failure->status, failure->words);
-  if (!connection.replica) connection.replica = connections_++;
+  if (!connection.replica) connection.replica = random_balancer_ ? random_() : connections_++;
+  const std::size_t replica = *connection.replica % verifier.replicas();
+  if (const auto failure = failure_before_the_guard(replica)) {
+    return reply(failure->status, failure->words, failure->headers);
+  }
   const std::string token = presented_token(request);
   if (token.empty() && anonymous_status_ != 0) return reply(anonymous_status_);
-  const bool unsigned_token = takes_unsigned_tokens_ && token.ends_with('.');
-  const auto refusal = authorize(issuer_.decode(token), *connection.replica % replicas_.size());
-  if (refusal && !unsigned_token) return refuse(*refusal);
-
   const Json message = Json::parse(request.body);
+  const bool unchecked = (takes_unsigned_tokens_ && token.ends_with('.')) ||
+                         (open_greeting_ && text_at(message, "method") == "server/discover");
+  if (!unchecked) {
+    const Claims* claims = issuer_.decode(token);
+    const auto refusal = authorize(claims, replica);
+    if (claims != nullptr && claims->signer) {
+      refused_to_monitor.erase(*claims->signer);
+      if (refusal) refused_to_monitor.insert(*claims->signer);
+    }
+    if (refusal && refusal->why == Cause::token_revoked) revocations_met.push_back(wall_now());
+    if (refusal) return refuse(*refusal);
+  }
+
   http::Response response = reply(
       200, dump({{"jsonrpc", "2.0"}, {"id", member(message, "id")}, {"result", result_of(text_at(message, "method"))}}),
       {{"content-type", "application/json"}});

@@ -1,65 +1,78 @@
 #pragma once
 
-#include "tests/sim/models/issuer.hpp"
+#include <deque>
+
+#include "tests/sim/models/verifier.hpp"
 
 namespace mcpcanary::sim {
 
-/// Why a call failed. The model knows the true cause; a client sees only the status and the words.
-struct Refusal {
-  Cause why;
-  int status = 401;
-  std::string words;
+class Server;
+
+/// One origin in front of several servers, each under its own path.
+class Gateway : public Host {
+ public:
+  using Host::Host;
+
+  http::Response answer(const http::Request& request, Connection& connection) override;
+  void set(Options& options) override;
+  /// What it answers in place of any server.
+  std::optional<Refusal> failure() const;
+
+  std::map<std::string, Server*> servers_by_path;
+
+ private:
+  int status_ = 200;
 };
 
-/// An MCP server with replicas. Each keeps the JWKS for ten minutes, and fetches it again for an unknown kid unless it
-/// has tried within the last 30 s.
+/// An MCP server with replicas behind a load balancer.
 class Server : public Host {
  public:
-  Server(std::string name, Issuer& issuer) : Host(std::move(name)), issuer_(issuer) {}
+  /// `gateway` may be null.
+  Server(std::string name, Issuer& issuer, Gateway* gateway, std::uint64_t seed);
 
   http::Response answer(const http::Request& request, Connection& connection) override;
   void set(Options& options) override;
 
-  /// Empties every replica's cache, as a restart does.
-  void flush() { replicas_.assign(replicas_.size(), {}); }
   /// A call of the tool by someone other than the monitor. `token` may be null. Empty if it works.
   std::optional<Refusal> call(const Claims* token, std::size_t replica);
 
-  std::string url() const { return origin() + "/mcp"; }
-  bool has_replicas() const { return replicas_.size() > 1; }
+  /// The host that the monitor talks to.
+  const Host& front() const { return gateway_ == nullptr ? static_cast<const Host&>(*this) : *gateway_; }
+  std::string url() const { return front().origin() + (gateway_ == nullptr ? "/mcp" : "/" + name()); }
   Issuer& issuer() const { return issuer_; }
 
- private:
-  struct Replica {
-    Keys keys;
-    std::optional<Time> fetched_at;
-    std::optional<Time> tried_at;
-  };
+  Verifier verifier;
+  /// The keys whose tokens it refused the last time that the monitor showed one.
+  std::set<Key> refused_to_monitor;
+  /// When it refused the monitor a token that had been revoked.
+  std::vector<Time> revocations_met;
+  /// With `bans`: each time that it had refused the monitor five times in ten minutes.
+  std::vector<Time> banned_at;
 
+ private:
   std::optional<Refusal> authorize(const Claims* token, std::size_t replica);
-  std::optional<Refusal> check_signature(const Key& signer, Replica& replica);
-  std::optional<Refusal> check_claims(const Claims& token) const;
-  std::optional<Refusal> failure_before_the_guard() const;
-  http::Response refuse(const Refusal& refusal) const;
+  std::optional<Refusal> failure_before_the_guard(std::size_t replica) const;
+  http::Response refuse(const Refusal& refusal);
   Json result_of(const std::string& method) const;
 
   Issuer& issuer_;
-  std::vector<Replica> replicas_{1};
+  Gateway* gateway_;
+  std::mt19937_64 random_;
+  bool random_balancer_ = false;
   std::size_t connections_ = 0;
   bool empty_refusals_ = false;
-  /// It asks the issuer about each token, and so sees a revocation.
-  bool introspects_ = false;
+  /// It refuses by a 302 to a login page.
+  bool redirects_ = false;
   bool guarded_ = true;
+  bool open_greeting_ = false;
   bool takes_unsigned_tokens_ = false;
-  bool cache_frozen_ = false;
-  bool verifier_broken_ = false;
-  bool last_replica_broken_ = false;
-  bool takes_opaque_tokens_ = true;
-  bool wrong_audience_ = false;
-  std::string algorithm_ = "EdDSA";
-  std::string scope_ = "read";
-  Duration clock_ahead_{};
+  bool drops_header_ = false;
+  bool firewall_ = false;
+  bool throttles_with_403_ = false;
+  bool bans_ = false;
+  std::deque<Time> refusals_;
   int status_ = 200;
+  int last_replica_status_ = 200;
   int anonymous_status_ = 0;
   bool serves_html_ = false;
   std::vector<std::string> tools_ = {"search", "fetch"};

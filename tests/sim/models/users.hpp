@@ -14,7 +14,8 @@ struct Harm {
 };
 
 /// The people who use one server, and an intruder. What happens to them is the truth that the monitor is judged by.
-/// Each user signs in, keeps the token for nine tenths of its life whatever the server says, and calls once a minute.
+/// Each user signs in, keeps the token for nine tenths of its life, and calls once a minute. A user signs in sooner
+/// only when the token is called too old, or has never worked.
 class Users {
  public:
   Users(Server& server, std::uint64_t seed, std::function<void(const Harm&)> record);
@@ -22,15 +23,21 @@ class Users {
   Users& operator=(const Users&) = delete;
 
  private:
+  struct User {
+    std::optional<Claims> token;
+    bool token_has_worked = true;
+    bool wants_new_token = false;
+  };
+
   void take_turn();
-  void call_as(std::optional<Claims>& token);
+  void call_as(User& user);
   void intrude();
-  void suffer(Cause why) const { record_({wall_now(), server_.name(), why, server_.has_replicas()}); }
+  void suffer(Cause why) const { record_({wall_now(), server_.name(), why, server_.verifier.replicas() > 1}); }
 
   Server& server_;
   std::mt19937_64 random_;
   std::function<void(const Harm&)> record_;
-  std::vector<std::optional<Claims>> tokens_;
+  std::vector<User> users_;
   std::size_t turns_ = 0;
 };
 
