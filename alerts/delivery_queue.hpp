@@ -9,11 +9,15 @@ struct DeliveryFailure {
   std::string detail;
   bool permanent = false;
   std::optional<Duration> retry_after;
+  /// The receiver may have acted on it all the same.
+  bool may_have_arrived = false;
 };
 
-/// One try at one request.
-Task<Result<void, DeliveryFailure>> deliver(http::Client& http, ReceiverSettings receiver,
-                                            std::vector<Notification> batch, std::string external_url);
+/// One try at one request. Gives the receiver's clock less ours, if its reply shows that.
+Task<Result<std::optional<Duration>, DeliveryFailure>> deliver(http::Client& http, ReceiverSettings receiver,
+                                                               std::vector<Notification> batch,
+                                                               std::string external_url,
+                                                               std::optional<Duration> clock_offset = {});
 
 struct ReceiverStatus {
   std::string name;
@@ -33,39 +37,50 @@ class DeliveryQueue : public std::enable_shared_from_this<DeliveryQueue> {
   /// Is told what became of a notification; `done` means that it has left the queue.
   using Recorder = std::function<void(const Notification&, TimelineEntry, bool done)>;
 
-  DeliveryQueue(http::Client& http, Recorder record)
-      : http_(http), record_(std::move(record)), woken_(http.loop()), pause_(http.loop()) {}
+  DeliveryQueue(http::Client& http, Recorder record) : http_(http), record_(std::move(record)), pause_(http.loop()) {}
 
   void configure(const ReceiverSettings& settings, std::string external_url);
-  void add(Notification notification);
+  /// `may_have_arrived` is for one that an earlier run left in the outbox.
+  void add(Notification notification, bool may_have_arrived = false);
   /// Gives up on what is queued, for a receiver that has left the configuration.
   void retire();
 
   const ReceiverSettings& settings() const { return settings_; }
   ReceiverStatus status() const;
-  bool idle() const { return queue_.empty(); }
+  bool refreshing() const { return backlog_.refreshes() > 0; }
   /// Whether its deliveries work, so that it is worth waiting for at shutdown.
-  bool making_progress() const { return !idle() && failures_ == 0; }
+  bool making_progress() const { return !backlog_.empty() && failures_ == 0; }
 
  private:
-  Task<> run();
-  Task<> send(std::vector<std::size_t> positions);
-  Task<> pause(Duration duration, bool until_added);
+  using Tickets = std::vector<Backlog::Ticket>;
+
+  void send_soon(Duration wait = 0s);
+  /// Starts as many requests as may be in flight.
+  void send_more();
+  Task<> send(Tickets tickets, std::vector<Notification> batch);
+  void retry_later(const Notification& first, const DeliveryFailure& failure);
+  void finish(const Tickets& tickets, bool delivered);
+  void skip_if_ended(std::int64_t incident);
   void give_up(const Notification& notification, const std::string& why);
 
   http::Client& http_;
   Recorder record_;
   ReceiverSettings settings_;
   std::string external_url_;
-  std::deque<Notification> queue_;
+  Backlog backlog_;
   SendPolicy policy_;
   ReceiverStatus counts_;
+  int in_flight_ = 0;
   int failures_ = 0;
+  /// The end of a backoff, or of the spacing between requests.
+  Instant not_before_;
   /// Of its secret files, when a delivery last failed.
   std::string stamps_at_failure_;
-  bool running_ = false;
+  std::optional<Duration> clock_offset_;
+  /// For a pager: the incidents whose opening it may have got, though that is still in the backlog.
+  std::set<std::int64_t> maybe_opened_;
   bool retired_ = false;
-  Signal woken_;
+  Instant pause_ends_;
   Timer pause_;
 };
 

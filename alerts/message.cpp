@@ -89,7 +89,9 @@ Message digest(std::span<const Notification> batch, const std::string& external_
 }  // namespace
 
 Message compose(std::span<const Notification> batch, const std::string& external_url) {
-  return batch.size() == 1 ? full_message(batch.front(), external_url) : digest(batch, external_url);
+  const auto of_another = [&](const Notification& other) { return other.incident->id != batch.front().incident->id; };
+  if (std::any_of(batch.begin(), batch.end(), of_another)) return digest(batch, external_url);
+  return full_message(batch.back(), external_url);
 }
 
 std::string incident_link(const Incident& incident, const std::string& external_url) {

@@ -18,6 +18,9 @@ struct Message {
   std::string footer;
   Severity severity = Severity::info;
   bool good_news = false;
+
+  /// For a receiver's simplest form.
+  std::string plain_text() const { return title + "\n" + body + (remedy.empty() ? "" : " " + remedy); }
 };
 
 /// One notification gives the whole story, and several give a digest.

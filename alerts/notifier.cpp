@@ -27,6 +27,7 @@ Notifier::Notifier(http::Client& http, storage::Writer& writer, const std::vecto
 
 void Notifier::configure(std::shared_ptr<const Settings> settings) {
   settings_ = std::move(settings);
+  reroute();
   auto earlier = std::exchange(queues_, {});
   const std::string& link = settings_->external_url.text;
   for (const ReceiverSettings& receiver : settings_->receivers) {
@@ -39,10 +40,10 @@ void Notifier::configure(std::shared_ptr<const Settings> settings) {
   }
 }
 
-void Notifier::deliver(std::vector<Notification> stored) {
+void Notifier::deliver(std::vector<Notification> stored, bool from_earlier_run) {
   for (Notification& notification : stored) {
     if (const auto queue = queues_.find(notification.receiver); queue != queues_.end()) {
-      queue->second->add(std::move(notification));
+      queue->second->add(std::move(notification), from_earlier_run);
       continue;
     }
     const std::string message = fmt::format("{} could not be told '{}': it is no longer configured",
@@ -54,6 +55,7 @@ void Notifier::deliver(std::vector<Notification> stored) {
 
 void Notifier::apply(const Controls& controls) {
   silences_ = controls.silences;
+  reroute();
   for (const auto& [id, when] : controls.acknowledged) {
     const auto entry = open_.find(id);
     if (entry == open_.end() || entry->second.incident->acknowledged_at) continue;
@@ -63,10 +65,38 @@ void Notifier::apply(const Controls& controls) {
   }
 }
 
+void Notifier::store_all() {
+  for (auto& entry : open_) entry.second.unsaved = true;
+  reroute();
+}
+
+std::set<std::int64_t> Notifier::unchanged_but_due(const std::vector<const Matcher*>& mutes, Time now) {
+  std::set<std::int64_t> due;
+  const bool mutes_changed = std::exchange(mutes_, mutes) != mutes;
+  if (std::exchange(reroute_, false) || mutes_changed) {
+    for (const auto& entry : open_) due.insert(due.end(), entry.first);
+  }
+  while (!reminders_.empty() && reminders_.begin()->first <= now) {
+    due.insert(reminders_.extract(reminders_.begin()).value().second);
+  }
+  return due;
+}
+
+// One that is overdue is muted, and goes out when the silences change.
+void Notifier::schedule_reminder(Entry& entry, Time now) {
+  reminders_.erase({std::exchange(entry.next_reminder, Time::max()), entry.incident->id});
+  for (const auto& [receiver, told] : entry.incident->notified) {
+    const Time due = told.at + settings_->reminder_interval;
+    if (due > now && !entry.incident->resolved_at) entry.next_reminder = std::min(entry.next_reminder, due);
+  }
+  if (entry.next_reminder != Time::max()) reminders_.emplace(entry.next_reminder, entry.incident->id);
+}
+
 void Notifier::update(std::vector<IncidentChange> changes) {
   if (changes.empty() && open_.empty()) return;
   const Time now = wall_now();
   const auto mutes = mutes_in_force(silences_, settings_->maintenance, now);
+  std::set<std::int64_t> due = unchanged_but_due(mutes, now);
   std::vector<Entry> merged;
   for (IncidentChange& change : changes) {
     const std::int64_t id = change.incident.id;
@@ -79,11 +109,18 @@ void Notifier::update(std::vector<IncidentChange> changes) {
     entry.unsaved_timeline = std::move(change.new_entries);
     entry.unsaved = true;
     entry.damped = change.damped;
+    due.insert(id);
     if (!entry.incident->resolved_at) continue;
+    schedule_reminder(entry, now);
     entry.incident->merged_into ? merged.push_back(std::move(entry)) : store_and_notify(entry, mutes, now);
     open_.erase(id);
   }
-  for (auto& entry : open_) store_and_notify(entry.second, mutes, now);
+  for (const std::int64_t id : due) {
+    const auto entry = open_.find(id);
+    if (entry == open_.end()) continue;
+    store_and_notify(entry->second, mutes, now);
+    schedule_reminder(entry->second, now);
+  }
   // Their ends follow the opening of the incident that goes on, so that a pager is never clear in between.
   for (Entry& entry : merged) store_and_notify(entry, mutes, now);
 }
@@ -189,7 +226,8 @@ void Notifier::store_and_notify(Entry& entry, const std::vector<const Matcher*>&
 void Notifier::refresh_receivers() {
   for (const auto& [name, queue] : queues_) {
     const Duration period = kind_of(queue->settings().type).refresh;
-    if (period == 0s || committing_ > 0 || !queue->idle() || steady_now() < refresh_due_[name]) continue;
+    // A refresh that is still waiting gets its times when it is sent, so it needs no other behind it.
+    if (period == 0s || queue->refreshing() || steady_now() < refresh_due_[name]) continue;
     refresh_due_[name] = steady_now() + period;
     for (const auto& [id, entry] : open_) {
       const auto earlier = entry.incident->notified.find(name);

@@ -14,12 +14,17 @@ class Notifier {
            std::function<Audience(const Subject&)> audience_of);
 
   void configure(std::shared_ptr<const Settings> settings);
-  /// Queues notifications that are stored already, such as those that an earlier run left in the outbox.
-  void deliver(std::vector<Notification> stored);
+  /// Queues notifications that are stored already.
+  void deliver(std::vector<Notification> stored, bool from_earlier_run = false);
+  /// Makes the next `update` route every open incident anew, as it must after their audiences have changed.
+  void reroute() { reroute_ = true; }
+  /// For a database that has lost them.
+  void store_all();
   /// Takes effect at the next `update`.
   void apply(const Controls& controls);
 
-  /// Stores the changes and sends whatever is due, also for incidents that have not changed.
+  /// Stores the changes and sends whatever is due. It looks only at the incidents that have changed or need a reminder,
+  /// unless routes or silences have changed.
   void update(std::vector<IncidentChange> changes);
   /// Repeats the open incidents to receivers that would otherwise forget them.
   void refresh_receivers();
@@ -37,8 +42,11 @@ class Notifier {
     bool unsaved = false;
     bool damped = false;
     bool noted_as_muted = false;
+    Time next_reminder = Time::max();
   };
 
+  std::set<std::int64_t> unchanged_but_due(const std::vector<const Matcher*>& mutes, Time now);
+  void schedule_reminder(Entry& entry, Time now);
   void store_and_notify(Entry& entry, const std::vector<const Matcher*>& mutes, Time now);
   std::vector<Notification> notifications_due(Entry& entry, const std::vector<const Matcher*>& mutes, Time now);
   /// The members of a group that this receiver is to know of.
@@ -59,6 +67,9 @@ class Notifier {
   std::map<std::string, std::shared_ptr<DeliveryQueue>> queues_;
   std::map<std::string, Instant> refresh_due_;
   std::map<std::int64_t, Entry> open_;
+  std::set<std::pair<Time, std::int64_t>> reminders_;
+  std::vector<const Matcher*> mutes_;
+  bool reroute_ = true;
   std::size_t committing_ = 0;
 };
 

@@ -1,5 +1,7 @@
 #include "alerts/receiver.hpp"
 
+#include "base/text.hpp"
+
 namespace mcpcanary {
 
 const ReceiverKind& kind_of(ReceiverType type) {
@@ -22,8 +24,14 @@ const ReceiverKind& kind_of(ReceiverType type) {
   return webhook_receiver;
 }
 
+Url with_path(const Url& url, const std::string& path) {
+  const std::size_t query = url.text.find('?');
+  return url.resolve(query == std::string::npos ? path : path + url.text.substr(query)).value_or(url);
+}
+
 Result<http::Request> build_delivery(const ReceiverSettings& settings, std::span<const Notification> batch,
-                                     const std::string& external_url, Time now, bool plain) {
+                                     const std::string& external_url, Time now, bool plain,
+                                     std::optional<Duration> clock_offset) {
   const auto address = settings.url.read();
   const auto secret = settings.secret.read();
   const auto token = settings.token.read();
@@ -35,10 +43,14 @@ Result<http::Request> build_delivery(const ReceiverSettings& settings, std::span
   if (!url->is_private() && !settings.transport.allow_insecure_http)
     return fail("its url is plain http; see allow_insecure_http");
 
-  http::Request request = kind_of(settings.type).build({settings, *url, *secret, batch, external_url, now, plain});
+  http::Request request =
+      kind_of(settings.type).build({settings, *url, *secret, batch, external_url, now, plain, clock_offset});
   if (!token->empty())
     request.secret_headers.emplace_back("Authorization", Secret(std::string("Bearer ").append(token->reveal())));
   request.other_secrets = {*address, Secret(url->path), *secret};
+  for (const std::string& part : split(url->text.substr(std::min(url->text.find('?'), url->text.size())), "?&=")) {
+    if (part.size() >= 12) request.other_secrets.emplace_back(part);
+  }
   request.reply_limit = limits::mebibyte;
   return request;
 }

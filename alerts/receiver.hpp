@@ -18,6 +18,8 @@ struct Delivery {
   Time now;
   /// The receiver refused the rich form; send the simplest.
   bool plain = false;
+  /// The receiver's clock less ours. Empty until a reply has shown it.
+  std::optional<Duration> clock_offset = {};
 
   Message message() const { return compose(batch, external_url); }
   http::Request post(const Json& body) const { return http::post_request(url, "application/json", dump(body)); }
@@ -31,9 +33,11 @@ struct ReceiverKind {
   Batching batching = Batching::none;
   /// The least time between two requests.
   Duration spacing{};
+  int most_in_flight = 1;
+  /// It wakes people, so it is not told of the opening of what has ended already.
+  bool pages = false;
   /// False for services that repeat alerts by their own rules.
   bool wants_reminders = true;
-  bool has_plain_form = false;
   /// How often open incidents must be sent again to stay open. Zero: never.
   Duration refresh{};
   /// It has an entry for each member of a group, and so hears of each that joins or leaves.
@@ -47,7 +51,11 @@ const ReceiverKind& kind_of(ReceiverType type);
 
 /// Reads the receiver's secrets and builds its request.
 Result<http::Request> build_delivery(const ReceiverSettings& settings, std::span<const Notification> batch,
-                                     const std::string& external_url, Time now, bool plain = false);
+                                     const std::string& external_url, Time now, bool plain = false,
+                                     std::optional<Duration> clock_offset = {});
+
+/// `url` with another path. Its query stays, since that may hold a credential.
+Url with_path(const Url& url, const std::string& path);
 
 /// The `webhook-signature` header of Standard Webhooks.
 std::string webhook_signature(const Secret& secret, const std::string& id, std::int64_t timestamp,

@@ -1,7 +1,5 @@
 #include "alerts/send_policy.hpp"
 
-#include <numeric>
-
 namespace mcpcanary {
 namespace {
 
@@ -16,41 +14,61 @@ bool is_of_one_target(const Notification& notification) {
   return notification.incident->finding.subject.scope == Scope::target;
 }
 
-std::size_t incidents_among(const std::deque<Notification>& queue, const std::vector<std::size_t>& positions) {
+using Tickets = std::vector<Backlog::Ticket>;
+
+std::size_t incidents_among(const Backlog& backlog, const Tickets& tickets) {
   std::set<std::int64_t> ids;
-  for (const std::size_t position : positions) ids.insert(queue[position].incident->id);
+  for (const auto ticket : tickets) ids.insert(backlog.waiting().at(ticket).incident->id);
   return ids.size();
+}
+
+/// The next message about one incident, which for one that ended before it was announced is its whole story.
+Tickets next_message(const Backlog& backlog, Backlog::Ticket first) {
+  const Tickets story = backlog.unsent_story_of(backlog.waiting().at(first).incident->id);
+  return story.empty() ? Tickets{first} : story;
+}
+
+/// Alertmanager knows alerts by their labels, which pass from one incident to another, so its order must not change.
+Tickets oldest(const Backlog& backlog) {
+  Tickets tickets;
+  for (auto next = backlog.waiting().begin(); next != backlog.waiting().end() && tickets.size() < longest_list;
+       ++next) {
+    tickets.push_back(next->first);
+  }
+  return tickets;
 }
 
 }  // namespace
 
-SendPolicy::Step SendPolicy::next(const std::deque<Notification>& queue, const ReceiverKind& kind, Time now) const {
-  if (kind.batching == Batching::digest) return next_in_chat(queue, now);
-  Step step{std::vector<std::size_t>(kind.batching == Batching::list ? std::min(queue.size(), longest_list) : 1)};
-  std::iota(step.send.begin(), step.send.end(), 0);
-  return step;
+SendPolicy::Step SendPolicy::next(const Backlog& backlog, const ReceiverKind& kind, Time now) const {
+  if (kind.batching == Batching::digest) return next_in_chat(backlog, now);
+  if (kind.batching == Batching::list) return {oldest(backlog)};
+  const auto ticket = backlog.most_urgent();
+  return ticket ? Step{{*ticket}} : Step();
 }
 
-SendPolicy::Step SendPolicy::next_in_chat(const std::deque<Notification>& queue, Time now) const {
+SendPolicy::Step SendPolicy::next_in_chat(const Backlog& backlog, Time now) const {
   std::set<std::int64_t> wider_incidents;
-  for (const Notification& notification : queue) {
+  for (const auto& [ticket, notification] : backlog.waiting()) {
     if (!is_of_one_target(notification)) wider_incidents.insert(notification.incident->id);
   }
-  std::vector<std::size_t> wider;
-  std::vector<std::size_t> of_targets;
-  for (std::size_t i = 0; i < queue.size(); ++i) {
-    (wider_incidents.contains(queue[i].incident->id) ? wider : of_targets).push_back(i);
+  Tickets wider;
+  Tickets of_targets;
+  for (const auto& [ticket, notification] : backlog.waiting()) {
+    (wider_incidents.contains(notification.incident->id) ? wider : of_targets).push_back(ticket);
   }
   // An issuer's fault goes first and in full, however many targets are failing beside it.
-  if (!wider.empty()) return {wider_incidents.size() < 2 * incidents_for_digest ? std::vector{wider.front()} : wider};
+  if (wider_incidents.size() >= 2 * incidents_for_digest) return {wider};
+  if (!wider.empty()) return {next_message(backlog, backlog.most_urgent().value_or(wider.front()))};
 
   const auto is_recent = [&](const auto& sent) { return now - sent.second < storm_memory; };
   const bool storm = std::count_if(recent_.begin(), recent_.end(), is_recent) > static_cast<int>(incidents_for_digest);
-  const Time due = std::max(queue.front().created_at + batching_delay, storm ? last_sent_ + storm_spacing : now);
+  const Time first_came = backlog.waiting().begin()->second.created_at;
+  const Time due = std::max(first_came + batching_delay, storm ? last_sent_ + storm_spacing : now);
   // After the clock steps back, the wait would otherwise last as long as the step.
   if (now < due && due - now <= storm_spacing) return {{}, due - now};
-  return {storm || incidents_among(queue, of_targets) >= incidents_for_digest ? of_targets
-                                                                              : std::vector{of_targets.front()}};
+  if (storm || incidents_among(backlog, of_targets) >= incidents_for_digest) return {of_targets};
+  return {next_message(backlog, backlog.most_urgent().value_or(of_targets.front()))};
 }
 
 void SendPolicy::record_sent(std::span<const Notification> batch, Time now) {

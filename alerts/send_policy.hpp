@@ -1,7 +1,6 @@
 #pragma once
 
-#include <deque>
-
+#include "alerts/backlog.hpp"
 #include "alerts/receiver.hpp"
 
 namespace mcpcanary {
@@ -10,17 +9,17 @@ namespace mcpcanary {
 class SendPolicy {
  public:
   struct Step {
-    /// Positions in the queue, in order. Empty: wait.
-    std::vector<std::size_t> send;
+    /// In order. Empty: wait for so long, or if that is zero, for a request that is in flight.
+    std::vector<Backlog::Ticket> send;
     Duration wait{};
   };
 
-  /// `queue` must not be empty. The notifications of one incident always keep their order.
-  Step next(const std::deque<Notification>& queue, const ReceiverKind& kind, Time now) const;
+  /// `backlog` must not be empty. The notifications of one incident always keep their order.
+  Step next(const Backlog& backlog, const ReceiverKind& kind, Time now) const;
   void record_sent(std::span<const Notification> batch, Time now);
 
  private:
-  Step next_in_chat(const std::deque<Notification>& queue, Time now) const;
+  Step next_in_chat(const Backlog& backlog, Time now) const;
 
   /// When each target's incident was last in a message, within the last minute.
   std::map<std::int64_t, Time> recent_;

@@ -9,6 +9,8 @@ inline constexpr std::size_t kibibyte = 1024;
 inline constexpr std::size_t mebibyte = 1024 * kibibyte;
 
 inline constexpr std::size_t reply_bytes = 8 * mebibyte;
+/// Of all the replies that are being received at one moment.
+inline constexpr std::size_t bytes_in_flight = 64 * mebibyte;
 inline constexpr std::size_t issuer_reply_bytes = mebibyte;
 inline constexpr std::size_t token_bytes = 64 * kibibyte;
 inline constexpr std::size_t config_bytes = 32 * mebibyte;

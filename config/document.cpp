@@ -4,6 +4,7 @@
 #include <yaml-cpp/exceptions.h>
 #include <yaml-cpp/parser.h>
 #include <boost/locale/encoding_utf.hpp>
+#include <charconv>
 #include <map>
 #include <sstream>
 
@@ -153,6 +154,36 @@ std::optional<int> first_line_indented_by_tab(const std::string& text) {
   return std::nullopt;
 }
 
+/// The code unit of a \uXXXX escape at the start of the text, or zero.
+unsigned escaped_unit(std::string_view text) {
+  unsigned unit = 0;
+  if (text.size() < 6 || !text.starts_with("\\u")) return 0;
+  return std::from_chars(text.data() + 2, text.data() + 6, unit, 16).ptr == text.data() + 6 ? unit : 0;
+}
+
+/// JSON writes a character above U+FFFF as two escapes, which YAML forbids. Half of such a pair becomes U+FFFD.
+std::string join_surrogates(const std::string& text) {
+  if ((!contains(text, "\\ud") && !contains(text, "\\uD")) || !Json::accept(replace_all(text, "\\u", "\\n")))
+    return text;
+  std::string joined;
+  for (std::string_view rest = text; !rest.empty();) {
+    const unsigned first = escaped_unit(rest);
+    const unsigned second = first >> 10U == 0x36 ? escaped_unit(rest.substr(6)) : 0;
+    std::size_t length = rest[0] == '\\' ? 2 : 1;
+    if (second >> 10U == 0x37) {
+      joined += fmt::format("\\U{:08X}", 0x10000 + ((first & 0x3FFU) << 10U) + (second & 0x3FFU));
+      length = 12;
+    } else if (first >> 11U == 0x1B) {
+      joined += "\\uFFFD";
+      length = 6;
+    } else {
+      joined += rest.substr(0, length);
+    }
+    rest.remove_prefix(std::min(length, rest.size()));
+  }
+  return joined;
+}
+
 Json node_to_json(const Node& node) {
   if (node.kind == Node::Kind::null) return nullptr;
   if (node.kind == Node::Kind::scalar) {
@@ -212,7 +243,7 @@ std::shared_ptr<const Node> parse_document(const std::string& bytes, const std::
   }
   TreeBuilder builder(file, problems);
   try {
-    std::istringstream stream(replace_all(replace_all(*text, "\r\n", "\n"), "\r", "\n"));
+    std::istringstream stream(replace_all(replace_all(join_surrogates(*text), "\r\n", "\n"), "\r", "\n"));
     YAML::Parser parser(stream);
     // Some malformed input makes the parser report empty documents for ever.
     for (int documents = 0; documents < 3 && parser.HandleNextDocument(builder);) ++documents;

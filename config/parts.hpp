@@ -36,6 +36,8 @@ class TargetReader {
   Settings& settings_;
   std::shared_ptr<const Transport> defaults_;
   std::set<std::string> names_;
+  /// The URL, name, credential and labels of each target from a file.
+  std::set<std::tuple<std::string, std::string, std::string, Labels>> discovered_;
 };
 
 }  // namespace mcpcanary

@@ -51,6 +51,18 @@ std::vector<std::string> Section::keys() const {
 
 bool Section::given(const std::string& key) const { return find(key) != nullptr || find(key + "_file") != nullptr; }
 
+bool Section::has_content(const std::string& key) {
+  const Node* node = take(key);
+  return node != nullptr && node->kind != Node::Kind::null;
+}
+
+std::string Section::literal(const std::string& key) {
+  const Node* node = take(key);
+  if (node != nullptr && (node->kind == Node::Kind::list || node->kind == Node::Kind::map))
+    reject(key, "expected a single value, not a list or mapping");
+  return node == nullptr ? "" : node->text;
+}
+
 void Section::require(const std::string& key) {
   if (given(key)) return;
   reject(key, "is required");

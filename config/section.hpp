@@ -67,6 +67,10 @@ class Section {
   bool given(const std::string& key) const;
   /// Also satisfied by `key_file`.
   void require(const std::string& key);
+  /// Whether it is given, and not null.
+  bool has_content(const std::string& key);
+  /// Its text as it stands, with no variable expanded. It may be empty.
+  std::string literal(const std::string& key);
   bool expect_one_of(const std::string& key, const std::string& value, const std::vector<std::string>& allowed);
   /// Records a problem at the key's line, or at the section's own. Returns false.
   bool reject(const std::string& key, const std::string& why);

@@ -88,9 +88,13 @@ void TargetReader::read_item(Section& section) {
 void TargetReader::read_sd_group(Section& group) {
   std::vector<std::string> addresses;
   Labels labels;
-  group.require("targets");
-  group.read("targets", addresses);
-  group.read("labels", labels);
+  if (group.has_content("targets")) group.read("targets", addresses);
+  group.section("labels", [&](Section& given) {
+    // To Prometheus a label without a value is no label, and a value is only text.
+    for (const std::string& name : given.keys()) {
+      if (std::string value = given.literal(name); !value.empty()) labels[name] = std::move(value);
+    }
+  });
   const auto take = [&](const std::string& name, const std::string& fallback) {
     const auto label = labels.extract(name);
     return label ? label.mapped() : fallback;
@@ -113,6 +117,8 @@ void TargetReader::read_sd_group(Section& group) {
       continue;
     }
     model.url = *url;
+    // Service discovery may find one server twice.
+    if (!discovered_.emplace(url->text, model.name, model.credential, labels).second) continue;
     add(group, "targets", model);
   }
 }
@@ -126,6 +132,7 @@ void TargetReader::read_file_sd(const Path& path, const Source& main) {
   if (!content) return main.problems.push_back({source.file, 0, content.error()});
   const auto root = parse_document(*content, source.file, main.problems);
   if (!root) return;
+  // An empty file is refused all the same: it is most likely being written, and would end every target's incidents.
   if (root->kind != Node::Kind::list) {
     return main.problems.push_back({source.file, root->line, "expected a list of {targets, labels} groups, or []"});
   }

@@ -15,7 +15,7 @@ struct ProbeFinished {
   /// Whether it counts toward failure_threshold, as one probe in each interval does.
   bool scheduled = true;
   std::optional<Time> certificate_expiry;
-  std::optional<ToolDigests> tools;
+  SharedTools tools;
   std::string protocol_version;
 };
 

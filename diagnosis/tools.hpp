@@ -2,6 +2,7 @@
 
 #include <cstdint>
 #include <map>
+#include <memory>
 #include <string>
 
 namespace mcpcanary {
@@ -16,11 +17,14 @@ struct ToolDigest {
 
 /// By name.
 using ToolDigests = std::map<std::string, ToolDigest>;
+/// Probes of one target, and targets that list the same tools, share one copy.
+using SharedTools = std::shared_ptr<const ToolDigests>;
 
 /// What a target last listed, and at which address.
 struct KnownTools {
   std::string url;
-  ToolDigests digests;
+  /// Null before the first list.
+  SharedTools digests;
 };
 
 }  // namespace mcpcanary

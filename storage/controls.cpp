@@ -45,6 +45,12 @@ Controls load_controls(Database& database, Time now) {
   return controls;
 }
 
+void restore_controls(Database& database, const Controls& controls) {
+  Query insert(database, "INSERT OR IGNORE INTO silences (id, ends_at, detail) VALUES (?, ?, ?)");
+  for (const Silence& silence : controls.silences) insert.with(silence.id, silence.ends_at, Json(silence)).run();
+  for (const auto& [thumbprint, at] : controls.compromised) mark_compromised(database, thumbprint, at);
+}
+
 std::int64_t add_silence(Database& database, const Silence& silence) {
   Query(database, "INSERT INTO silences (ends_at, detail) VALUES (?, ?)").with(silence.ends_at, Json(silence)).run();
   return database.getLastInsertRowid();

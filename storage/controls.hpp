@@ -44,6 +44,8 @@ struct Controls {
 namespace mcpcanary::storage {
 
 Controls load_controls(Database& database, Time now);
+/// Adds the silences and marks that the database lacks.
+void restore_controls(Database& database, const Controls& controls);
 
 std::int64_t add_silence(Database& database, const Silence& silence);
 bool remove_silence(Database& database, std::int64_t id);

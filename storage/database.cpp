@@ -3,6 +3,8 @@
 #include <SQLiteCpp/Transaction.h>
 #include <sqlite3.h>
 
+#include "base/limits.hpp"
+
 namespace mcpcanary::storage {
 namespace {
 
@@ -10,6 +12,39 @@ namespace {
 constexpr int application_id = 0x4D435043;
 
 int format_version(Database& database) { return database.execAndGet("PRAGMA user_version").getInt(); }
+
+/// Empty if there is no such file.
+std::optional<std::uintmax_t> size_of(const Path& path) {
+  std::error_code missing;
+  const std::uintmax_t size = std::filesystem::file_size(path, missing);
+  return missing ? std::nullopt : std::optional(size);
+}
+
+bool is_disk_full(const Path& path) {
+  // SQLite's index of its log takes 32 KiB at once.
+  constexpr std::uintmax_t least_needed = 64 * limits::kibibyte;
+  std::error_code unknown;
+  const auto space = std::filesystem::space(path.has_parent_path() ? path.parent_path() : ".", unknown);
+  return !unknown && space.available < least_needed;
+}
+
+std::unique_ptr<Database> connect(const Path& path, Access access, bool alone = false) {
+  constexpr int busy_timeout_ms = 5000;
+  const int flags = SQLite::OPEN_READWRITE | (access == Access::daemon ? SQLite::OPEN_CREATE : 0);
+  auto database = std::make_unique<Database>(path.string(), flags, busy_timeout_ms);
+  allow_checkpoint_on_close(*database, false);
+  // A connection that is alone keeps the index of the log in memory, and so needs no room on the disk.
+  if (alone) database->exec("PRAGMA locking_mode = EXCLUSIVE");
+  if (access != Access::reader || alone) return database;
+  try {
+    format_version(*database);
+    return database;
+  } catch (const SQLite::Exception& error) {
+    if (error.getErrorCode() != SQLITE_IOERR && error.getErrorCode() != SQLITE_FULL) throw;
+    database.reset();
+    return connect(path, access, true);
+  }
+}
 
 Result<void> check_contents(Database& database, Access access) {
   const auto newest = static_cast<int>(migrations().size());
@@ -20,7 +55,7 @@ Result<void> check_contents(Database& database, Access access) {
   if (!blank && database.execAndGet("PRAGMA application_id").getInt() != application_id) {
     return fail("it belongs to another program");
   }
-  if (access == Access::command) {
+  if (access != Access::daemon) {
     return version == newest ? Result<void>()
                              : fail("it has the older format {}; start the daemon to migrate it", version);
   }
@@ -39,28 +74,48 @@ void migrate(Database& database, std::span<const char* const> steps) {
   transaction.commit();
 }
 
-Result<std::unique_ptr<Database>> open_database(const Path& path, Access access) {
-  const auto refuse = [&](const std::string& why) {
-    return fail("cannot use the database {}: {}", path.string(), why);
+void allow_checkpoint_on_close(Database& database, bool allowed) {
+  sqlite3_db_config(database.getHandle(), SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, allowed ? 0 : 1, nullptr);
+}
+
+std::string explain_failure(const std::exception& error, const Path& path) {
+  const auto* from_sqlite = dynamic_cast<const SQLite::Exception*>(&error);
+  if (is_disk_full(path)) return "the disk is full";
+  const bool of_disk = from_sqlite != nullptr && from_sqlite->getErrorCode() == SQLITE_IOERR;
+  return of_disk ? fmt::format("the disk is full or failing ({})", error.what()) : error.what();
+}
+
+Result<std::unique_ptr<Database>, OpenFailure> try_to_open(const Path& path, Access access) {
+  const auto refuse = [&](const std::string& why, bool of_disk = false) {
+    return tl::unexpected(OpenFailure{fmt::format("cannot use the database {}: {}", path.string(), why), of_disk});
   };
-  if (std::error_code denied; access == Access::command && !std::filesystem::exists(path, denied)) {
+  if (std::error_code denied; access != Access::daemon && !std::filesystem::exists(path, denied)) {
     return refuse(denied ? denied.message() : "it does not exist; `mcpcanary run` creates it");
   }
+  // SQLite would take it for a new one, and delete the log.
+  if (size_of(path) == 0 && size_of(path.string() + "-wal") > 0) {
+    return refuse("it is corrupt (it has been emptied); restore it, or move it away to start afresh");
+  }
   try {
-    constexpr int busy_timeout_ms = 5000;
-    const int flags = SQLite::OPEN_READWRITE | (access == Access::daemon ? SQLite::OPEN_CREATE : 0);
-    auto database = std::make_unique<Database>(path.string(), flags, busy_timeout_ms);
+    auto database = connect(path, access);
     if (const auto usable = check_contents(*database, access); !usable) return refuse(usable.error());
     if (access == Access::daemon) {
       database->exec("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 16777216");
       migrate(*database, migrations());
     }
+    allow_checkpoint_on_close(*database, access != Access::reader);
     return database;
   } catch (const SQLite::Exception& error) {
-    const bool damaged = error.getErrorCode() == SQLITE_CORRUPT || error.getErrorCode() == SQLITE_NOTADB;
-    return refuse(damaged ? fmt::format("it is corrupt ({}); restore it, or move it away to start afresh", error.what())
-                          : error.what());
+    const int code = error.getErrorCode();
+    if (code == SQLITE_CORRUPT || code == SQLITE_NOTADB) {
+      return refuse(fmt::format("it is corrupt ({}); restore it, or move it away to start afresh", error.what()));
+    }
+    return refuse(explain_failure(error, path), code == SQLITE_FULL || code == SQLITE_IOERR || is_disk_full(path));
   }
+}
+
+Result<std::unique_ptr<Database>> open_database(const Path& path, Access access) {
+  return try_to_open(path, access).map_error([](const OpenFailure& failure) { return failure.message; });
 }
 
 }  // namespace mcpcanary::storage

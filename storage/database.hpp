@@ -16,10 +16,25 @@ enum class Access {
   daemon,
   /// Opens an existing file of today's format, while the daemon may be running.
   command,
+  /// The same, only to read. It works on a full disk too, where it locks others out, so close it soon.
+  reader,
+};
+
+struct OpenFailure {
+  std::string message;
+  /// The disk is full, or failing. Unlike the other failures, that may pass by itself.
+  bool of_disk = false;
 };
 
 /// Never changes a file that is damaged, belongs to another program or was written by a newer release.
+Result<std::unique_ptr<Database>, OpenFailure> try_to_open(const Path& path, Access access);
+/// The same, with only the message.
 Result<std::unique_ptr<Database>> open_database(const Path& path, Access access);
+
+/// Whether closing the last connection may write the log of changes into the file.
+void allow_checkpoint_on_close(Database& database, bool allowed);
+/// SQLite's message, or that the disk is full if it is. SQLite often calls that a mere "disk I/O error".
+std::string explain_failure(const std::exception& error, const Path& path);
 
 /// Migration N takes format version N to N + 1. Released ones never change.
 std::span<const char* const> migrations();

@@ -44,14 +44,14 @@ std::vector<Rollup> load_rollups(Database& database, const std::string& target, 
 
 void save_tools(Database& database, const std::string& target, const KnownTools& tools) {
   Query(database, "REPLACE INTO tools (target, url, digests) VALUES (?, ?, ?)")
-      .with(target, tools.url, Json(tools.digests))
+      .with(target, tools.url, Json(*tools.digests))
       .run();
 }
 
 std::map<std::string, KnownTools> load_tools(Database& database) {
   std::map<std::string, KnownTools> tools;
   for (Query rows(database, "SELECT target, url, digests FROM tools"); rows.next_row();) {
-    tools[rows.text(0)] = {rows.text(1), rows.json(2).get<ToolDigests>()};
+    tools[rows.text(0)] = {rows.text(1), std::make_shared<ToolDigests>(rows.json(2).get<ToolDigests>())};
   }
   return tools;
 }

@@ -84,10 +84,11 @@ Incident incident_in_row(Query& row) {
 
 void save_incident(Database& database, const Incident& incident) {
   Query(database, R"(
-      INSERT INTO incidents (id, cause, severity, opened_at, resolved_at, detail) VALUES (?1, ?2, ?3, ?4, ?5, ?6)
+      INSERT INTO incidents (id, cause, severity, opened_at, resolved_at, detail, acknowledged_at)
+      VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7)
       ON CONFLICT (id) DO UPDATE SET cause = ?2, severity = ?3, resolved_at = ?5, detail = ?6)")
       .with(incident.id, incident.finding.cause, incident.finding.severity, incident.opened_at, incident.resolved_at,
-            Json(incident))
+            Json(incident), incident.acknowledged_at)
       .run();
 }
 

@@ -25,9 +25,8 @@ Task<> wait_for(std::shared_ptr<Signal> signal) { co_await signal->wait(); }
 
 }  // namespace
 
-Writer::Writer(Loop& loop, std::unique_ptr<Database> database) : loop_(loop), database_(std::move(database)) {
-  // Short, because an alert waits for its first try.
-  database_->setBusyTimeout(500);
+Writer::Writer(Loop& loop, DatabaseFile file, std::function<void()> reconnected)
+    : loop_(loop), reconnected_(std::move(reconnected)), file_(std::move(file)), healthy_(file_.get() != nullptr) {
   worker_.repeat(200ms, [this] { run_round(false); });
 }
 
@@ -73,8 +72,9 @@ void Writer::run_round(bool last) {
     }
     watcher = watcher_;
   }
-  if (!waiting_.empty() && (healthy_ || last || steady_now() >= next_try_)) {
-    commit();
+  if (healthy_ || last || steady_now() >= next_try_) {
+    check_file();
+    if (file_.get() != nullptr && (!waiting_.empty() || !healthy_)) commit();
     next_try_ = steady_now() + 1s;
   }
   if (waiting_.size() > most_waiting) {
@@ -83,14 +83,30 @@ void Writer::run_round(bool last) {
   }
   held_back_ = waiting_.size();
   for (auto& callback : callbacks) asio::post(loop_, std::move(callback));
-  if (watcher && !last) look_for_outside_change(watcher);
+  if (watcher && !last && file_.get() != nullptr) look_for_outside_change(watcher);
+}
+
+void Writer::check_file() {
+  if (const auto fault = file_.look_for_fault()) {
+    spdlog::error("database: {}; probing and alerting go on from memory", *fault);
+    healthy_ = false;
+    version_query_.reset();
+    file_.disconnect();
+  } else if (file_.get() == nullptr) {
+    const auto connected = file_.reconnect();
+    if (!connected) return spdlog::debug("database: {}", connected.error());
+    // The file may lack the operator's silences and marks, so it is not read until it changes again.
+    look_for_outside_change([](Database& /*unread*/) {});
+    asio::post(loop_, reconnected_);
+  }
 }
 
 void Writer::commit() {
+  Database& database = *file_.get();
   auto job = waiting_.end();
   try {
-    SQLite::Transaction transaction(*database_, SQLite::TransactionBehavior::IMMEDIATE);
-    for (job = waiting_.begin(); job != waiting_.end(); ++job) job->change(*database_);
+    SQLite::Transaction transaction(database, SQLite::TransactionBehavior::IMMEDIATE);
+    for (job = waiting_.begin(); job != waiting_.end(); ++job) job->change(database);
     transaction.commit();
     waiting_.clear();
     if (!healthy_.exchange(true)) spdlog::info("database: writable again; what was held in memory is stored");
@@ -99,18 +115,19 @@ void Writer::commit() {
       spdlog::error("database: dropping a change that cannot be stored: {}", error.what());
       waiting_.erase(job);
     } else if (healthy_.exchange(false)) {
-      spdlog::error("database: cannot write ({}); probing and alerting go on from memory", error.what());
+      spdlog::error("database: cannot write: {}; probing and alerting go on from memory",
+                    explain_failure(error, file_.path()));
     }
   }
 }
 
 void Writer::look_for_outside_change(const Change& read) {
   try {
-    if (!version_query_) version_query_ = std::make_unique<SQLite::Statement>(*database_, "PRAGMA data_version");
+    if (!version_query_) version_query_ = std::make_unique<SQLite::Statement>(*file_.get(), "PRAGMA data_version");
     version_query_->executeStep();
     const std::int64_t version = version_query_->getColumn(0).getInt64();
     version_query_->reset();
-    if (version != data_version_) read(*database_);
+    if (version != data_version_) read(*file_.get());
     data_version_ = version;
   } catch (const std::exception& error) {
     version_query_.reset();

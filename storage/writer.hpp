@@ -8,17 +8,18 @@
 #include <mutex>
 
 #include "base/worker.hpp"
-#include "storage/database.hpp"
+#include "storage/database_file.hpp"
 
 namespace mcpcanary::storage {
 
-/// Commits changes in order on a thread of its own. While the disk is full or the file is locked, they wait in a
-/// bounded queue and are tried again each second.
+/// Commits changes in order on a thread of its own. While the disk is full, or the file is locked or
+/// damaged, they wait in a bounded queue and are tried again each second.
 class Writer {
  public:
   using Change = std::function<void(Database&)>;
 
-  Writer(Loop& loop, std::unique_ptr<Database> database);
+  /// `reconnected` runs on the loop when the file has been opened anew, and may lack what was stored before.
+  Writer(Loop& loop, DatabaseFile file, std::function<void()> reconnected);
 
   /// Ends the thread, and makes one last try at what is waiting.
   void finish();
@@ -42,18 +43,20 @@ class Writer {
   };
 
   void run_round(bool last);
+  void check_file();
   void commit();
   void look_for_outside_change(const Change& read);
 
   Loop& loop_;
+  std::function<void()> reconnected_;
   // Only the worker's thread touches these.
-  std::unique_ptr<Database> database_;
+  DatabaseFile file_;
   std::unique_ptr<SQLite::Statement> version_query_;
   std::int64_t data_version_ = -1;
   std::deque<Job> waiting_;
   Instant next_try_;
 
-  std::atomic<bool> healthy_ = true;
+  std::atomic<bool> healthy_;
   std::atomic<std::size_t> held_back_ = 0;
   mutable std::mutex mutex_;
   std::vector<Job> arrived_;

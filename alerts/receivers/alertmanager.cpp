@@ -56,13 +56,16 @@ void add_alerts(const Delivery& delivery, const Notification& notification, Json
   const auto told = incident.notified.find(notification.receiver);
   const Notified latest = told == incident.notified.end() ? Notified::of(incident.finding, delivery.now) : told->second;
   const Notified& earlier = notification.previous ? *notification.previous : latest;
+  // Alertmanager ignores an end that lies in its own future, and its Date header is true only to a second.
+  const Time its_now = delivery.now + delivery.clock_offset.value_or(0s);
+  const Time ended = its_now - (delivery.clock_offset ? 2s : 1min);
   std::set<Json> firing;
   for (const Notified& state : notification.event == Event::resolved ? std::vector<Notified>() : alerts_in(latest)) {
-    alerts.push_back(alert_json(delivery, incident, state, delivery.now + alert_life));
+    alerts.push_back(alert_json(delivery, incident, state, its_now + alert_life));
     firing.insert(alerts.back()["labels"]);
   }
   for (const Notified& state : alerts_in(earlier)) {
-    if (!firing.contains(alert_labels(state))) alerts.push_back(alert_json(delivery, incident, state, delivery.now));
+    if (!firing.contains(alert_labels(state))) alerts.push_back(alert_json(delivery, incident, state, ended));
   }
 }
 
@@ -71,7 +74,7 @@ http::Request build_alertmanager(const Delivery& delivery) {
   for (const Notification& notification : delivery.batch) add_alerts(delivery, notification, alerts);
   http::Request request = delivery.post(alerts);
   const std::string path = without_trailing_slash(delivery.url.path);
-  if (!path.ends_with("/alerts")) request.url = delivery.url.resolve(path + "/api/v2/alerts").value_or(delivery.url);
+  if (!path.ends_with("/alerts")) request.url = with_path(delivery.url, path + "/api/v2/alerts");
   return request;
 }
 
@@ -79,6 +82,7 @@ http::Request build_alertmanager(const Delivery& delivery) {
 
 const ReceiverKind alertmanager_receiver{.build = build_alertmanager,
                                          .batching = Batching::list,
+                                         .pages = true,
                                          .wants_reminders = false,
                                          .refresh = alertmanager_refresh,
                                          .lists_members = true};

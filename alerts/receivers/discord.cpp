@@ -5,11 +5,10 @@ namespace mcpcanary {
 namespace {
 
 // The limits add up to less than the 6,000 characters that Discord allows a message's embeds.
-http::Request build_discord(const Delivery& delivery) {
+Json discord_embed(const Message& message) {
   constexpr int green = 0x2E7D32;
   constexpr int red = 0xC62828;
   constexpr int amber = 0xEF8F00;
-  const Message message = delivery.message();
   Json embed = {{"title", escaped_within(message.title, 256, escape_markdown)},
                 {"description", escaped_within(message.body, 2500, escape_markdown)},
                 {"color", message.good_news                        ? green
@@ -24,9 +23,24 @@ http::Request build_discord(const Delivery& delivery) {
   if (!message.remedy.empty()) {
     embed["fields"].push_back({{"name", "Remedy"}, {"value", escaped_within(message.remedy, 900, escape_markdown)}});
   }
-  if (!message.link.empty()) embed["url"] = message.link;
-  http::Request request =
-      delivery.post({{"embeds", Json::array({embed})}, {"allowed_mentions", {{"parse", Json::array()}}}});
+  // Discord refuses the whole message if the host of an embed's url has no dot.
+  if (const auto link = Url::parse(message.link); link && contains(link->host, ".")) {
+    embed["url"] = message.link;
+  } else if (!message.link.empty()) {
+    embed["fields"].push_back({{"name", "Timeline"}, {"value", truncate(message.link, 200)}});
+  }
+  return embed;
+}
+
+http::Request build_discord(const Delivery& delivery) {
+  const Message message = delivery.message();
+  Json body = {{"allowed_mentions", {{"parse", Json::array()}}}};
+  if (delivery.plain) {
+    body["content"] = escaped_within(message.plain_text(), 2000, escape_markdown);
+  } else {
+    body["embeds"].push_back(discord_embed(message));
+  }
+  http::Request request = delivery.post(body);
   // Without it, Discord answers 204 even for a message that it did not save.
   if (!contains(request.url.text, "wait="))
     request.url.text += contains(request.url.text, "?") ? "&wait=true" : "?wait=true";

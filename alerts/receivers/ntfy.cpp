@@ -15,13 +15,13 @@ http::Request build_ntfy(const Delivery& delivery) {
   Json body = {{"topic", topic_in_url ? path.substr(last_segment) : delivery.settings.topic},
                {"title", truncate(message.title, 250)},
                {"message", truncate(message.body + (message.remedy.empty() ? "" : "\n\n" + message.remedy), 3000)},
-               {"priority", urgent ? 5 : 3},
-               {"tags", Json::array({message.good_news ? "white_check_mark"
-                                     : urgent          ? "rotating_light"
-                                                       : "warning"})}};
-  if (!message.link.empty()) body["click"] = message.link;
+               {"priority", urgent ? 5 : 3}};
+  if (!delivery.plain) {
+    body["tags"].push_back(message.good_news ? "white_check_mark" : urgent ? "rotating_light" : "warning");
+    if (!message.link.empty()) body["click"] = message.link;
+  }
   http::Request request = delivery.post(body);
-  if (topic_in_url) request.url = delivery.url.resolve(path.substr(0, last_segment)).value_or(delivery.url);
+  if (topic_in_url) request.url = with_path(delivery.url, path.substr(0, last_segment));
   return request;
 }
 

@@ -32,6 +32,7 @@ http::Request build_pagerduty(const Delivery& delivery) {
 
 }  // namespace
 
-const ReceiverKind pagerduty_receiver{.build = build_pagerduty, .spacing = 500ms, .wants_reminders = false};
+const ReceiverKind pagerduty_receiver{
+    .build = build_pagerduty, .spacing = 500ms, .pages = true, .wants_reminders = false};
 
 }  // namespace mcpcanary

@@ -17,8 +17,8 @@ Json slack_marked_up(const std::string& markup) { return {{"type", "mrkdwn"}, {"
 
 http::Request build_slack(const Delivery& delivery) {
   const Message message = delivery.message();
-  const std::string text = message.title + "\n" + message.body + (message.remedy.empty() ? "" : " " + message.remedy);
-  Json body = {{"text", escaped_within(text, 4000, escape_slack)}, {"mrkdwn", false}, {"unfurl_links", false}};
+  Json body = {
+      {"text", escaped_within(message.plain_text(), 4000, escape_slack)}, {"mrkdwn", false}, {"unfurl_links", false}};
   if (delivery.plain) return delivery.post(body);
 
   const char* light = message.good_news ? "✅ " : message.severity == Severity::critical ? "🔴 " : "🟠 ";
@@ -43,7 +43,6 @@ http::Request build_slack(const Delivery& delivery) {
 
 }  // namespace
 
-const ReceiverKind slack_receiver{
-    .build = build_slack, .batching = Batching::digest, .spacing = 1s, .has_plain_form = true};
+const ReceiverKind slack_receiver{.build = build_slack, .batching = Batching::digest, .spacing = 1s};
 
 }  // namespace mcpcanary

@@ -1,15 +1,20 @@
 #include "alerts/receiver.hpp"
+#include "base/text.hpp"
 
 namespace mcpcanary {
 namespace {
 
 Json text_block(const std::string& text, std::size_t most) {
-  return {{"type", "TextBlock"}, {"text", escaped_within(text, most, escape_markdown)}, {"wrap", true}};
+  // Teams joins lines that have no blank one between them.
+  return {{"type", "TextBlock"},
+          {"text", escaped_within(replace_all(text, "\n", "\n\n"), most, escape_markdown)},
+          {"wrap", true}};
 }
 
+Json card_with(const Json& body) { return {{"type", "AdaptiveCard"}, {"version", "1.2"}, {"body", body}}; }
+
 // The limits keep a card well under the 20 KB that Workflows posts reliably.
-http::Request build_teams(const Delivery& delivery) {
-  const Message message = delivery.message();
+Json teams_card(const Message& message) {
   Json title = text_block(message.title, 300);
   title["weight"] = "Bolder";
   title["size"] = "Medium";
@@ -23,10 +28,17 @@ http::Request build_teams(const Delivery& delivery) {
   if (!message.remedy.empty()) body.push_back(text_block("Remedy: " + message.remedy, 1000));
   body.push_back(text_block(message.footer, 300));
   body.back()["isSubtle"] = true;
-  Json card = {{"type", "AdaptiveCard"}, {"version", "1.2"}, {"body", body}};
+  Json card = card_with(body);
   if (!message.link.empty()) {
     card["actions"].push_back({{"type", "Action.OpenUrl"}, {"title", "Open the timeline"}, {"url", message.link}});
   }
+  return card;
+}
+
+http::Request build_teams(const Delivery& delivery) {
+  const Message message = delivery.message();
+  const Json card =
+      delivery.plain ? card_with(Json::array({text_block(message.plain_text(), 4000)})) : teams_card(message);
   const Json attachment = {{"contentType", "application/vnd.microsoft.card.adaptive"}, {"content", card}};
   return delivery.post({{"type", "message"}, {"attachments", Json::array({attachment})}});
 }

@@ -28,10 +28,15 @@ std::string webhook_signature(const Secret& secret, const std::string& id, std::
                               const std::string& body) {
   constexpr std::string_view prefix = "whsec_";
   const std::string_view text = secret.reveal();
-  const Secret key = text.starts_with(prefix) ? Secret(decode_base64(text.substr(prefix.size())).value_or("")) : secret;
-  return "v1," + base64(hmac_sha256(key.reveal(), fmt::format("{}.{}.{}", id, timestamp, body)));
+  const auto signed_with = [&](const Secret& key) {
+    return "v1," + base64(hmac_sha256(key.reveal(), fmt::format("{}.{}.{}", id, timestamp, body)));
+  };
+  if (text.starts_with(prefix)) return signed_with(Secret(decode_base64(text.substr(prefix.size())).value_or("")));
+  // The standard's libraries decode a secret that lacks the prefix too, and other verifiers take it as it is.
+  const Secret decoded(decode_base64(text).value_or(""));
+  return decoded.empty() ? signed_with(secret) : signed_with(secret) + " " + signed_with(decoded);
 }
 
-const ReceiverKind webhook_receiver{.build = build_webhook};
+const ReceiverKind webhook_receiver{.build = build_webhook, .most_in_flight = 8};
 
 }  // namespace mcpcanary

@@ -66,7 +66,7 @@ Task<mcp::Report> Auditor::present(Secret token) {
   if (!token.empty()) authorization.push_back(credential_->header(token));
   http::Connection connection(http_, *target_.transport);
   const mcp::Plan listing{Step::listing, false};
-  co_return co_await mcp::probe(connection, target_, memory_, std::move(authorization), listing);
+  co_return co_await mcp::probe(connection, reader_, target_, memory_, std::move(authorization), listing);
 }
 
 Task<oauth::Outcome<oauth::Token>> Auditor::obtain_spare() {

@@ -67,7 +67,8 @@ Exit init(const std::string& url, const UrlFlags& flags) {
   CommandLoop io;
   http::Connection connection(io.http, *target.transport);
   mcp::Memory memory;
-  const auto report = io.await(mcp::probe(connection, target, memory, {}, {Step::listing, false}));
+  mcp::ReplyReader reader(io.http.loop());
+  const auto report = io.await(mcp::probe(connection, reader, target, memory, {}, {Step::listing, false}));
   const Answer answer = read_answer(report);
   if (answer.failure && !answer.refused())
     return complain(Exit::failed,

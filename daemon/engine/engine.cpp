@@ -34,7 +34,8 @@ concept CarriesOut = requires(Part& part, const Request& request) {
 
 Engine::Engine(http::Client& http, StoredState stored, std::shared_ptr<const Settings> settings)
     : loop_(http.loop()),
-      writer_(loop_, std::move(stored.database)),
+      writer_(loop_, {stored.file, std::move(stored.database)}, [this] { store_all(); }),
+      reader_(loop_),
       notifier_(http, writer_, stored.open_incidents,
                 [this](const Subject& subject) { return layout_.audience_of(subject); }),
       correlator_(OpenIncidents(std::move(stored.open_incidents), stored.last_incident_id), std::move(stored.keys),
@@ -42,7 +43,7 @@ Engine::Engine(http::Client& http, StoredState stored, std::shared_ptr<const Set
       tokens_(loop_, stored.tokens),
       recorder_(loop_, writer_, worker_, correlator_.keys(), board_, tokens_),
       clock_(loop_, [this](Duration step) { shift_clock(step); }),
-      watches_({http, clock_, *this, correlator_.keys(), tokens_, [this] { recorder_.save_tokens_soon(); },
+      watches_({http, reader_, clock_, *this, correlator_.keys(), tokens_, [this] { recorder_.save_tokens_soon(); },
                 std::bind_front(&Recorder::save_budget, &recorder_)},
                stored.budgets, affordable_probes(*settings)),
       publishing_(loop_),
@@ -50,7 +51,7 @@ Engine::Engine(http::Client& http, StoredState stored, std::shared_ptr<const Set
       ticker_(loop_) {
   configure(std::move(settings));
   apply(stored.controls);
-  notifier_.deliver(std::move(stored.outbox));
+  notifier_.deliver(std::move(stored.outbox), true);
   writer_.watch([this](storage::Database& database) {
     asio::post(loop_, [this, controls = storage::load_controls(database, wall_now())] { apply(controls); });
   });
@@ -71,6 +72,7 @@ void Engine::replan() {
   board_.set_targets(plan.layout.targets);
   watches_.apply(plan, *settings_);
   layout_ = std::move(plan.layout);
+  notifier_.reroute();
   carry_out(changes);
 }
 
@@ -101,7 +103,7 @@ void Engine::carry_out(const Changes& changes) {
         action);
   }
   if (!changes.news || publishing_.is_set()) return;
-  // Publishing looks at every open incident, so in a storm the changes share one.
+  // In a storm the changes share a commit.
   publishing_.set_in(notifier_.open_count() < 100 ? 0ms : 100ms, [this] { publish_incidents(); });
 }
 
@@ -119,7 +121,14 @@ void Engine::tick() {
   notifier_.refresh_receivers();
 }
 
+void Engine::store_all() {
+  recorder_.store_all(controls_);
+  notifier_.store_all();
+  publish_incidents();
+}
+
 void Engine::apply(Controls controls) {
+  controls_ = controls;
   notifier_.apply(controls);
   observe(CompromiseMarked{controls.compromised, controls.requests[ControlRequest::flushed]});
   observe(SamplesRequested{controls.requests[ControlRequest::sample]});
@@ -156,6 +165,7 @@ Task<> Engine::stop() {
 
 void Engine::halt() {
   worker_.join();
+  reader_.halt();
   writer_.halt();
   loop_.abandon_tasks();
 }
@@ -176,6 +186,7 @@ Snapshot Engine::snapshot(bool with_key_histories) const {
                     .credentials = watches_.credentials(),
                     .open_incidents = notifier_.open_incidents(),
                     .receivers = notifier_.receivers(),
+                    .rejections = board_.rejections(),
                     .scheduler_lag = std::max(watches_.scheduler().lag(), in_seconds(clock_.lag())),
                     .probes_discarded = watches_.scheduler().discarded(),
                     .database_healthy = writer_.healthy(),

@@ -44,6 +44,8 @@ class Engine final : private ProbeObserver {
   void carry_out(const RegroupIssuers& request);
   static void carry_out(const LogKeyEvent& request);
   void replan();
+  /// For a database that may have lost what it held.
+  void store_all();
   void apply(Controls controls);
   void shift_clock(Duration step);
   void tick();
@@ -53,6 +55,7 @@ class Engine final : private ProbeObserver {
   Layout layout_;
   Worker worker_;
   storage::Writer writer_;
+  mcp::ReplyReader reader_;
   Notifier notifier_;
   Correlator correlator_;
   TokenStore tokens_;
@@ -60,6 +63,7 @@ class Engine final : private ProbeObserver {
   Recorder recorder_;
   ClockWatch clock_;
   Watches watches_;
+  Controls controls_;
   /// Requests of the `keys` commands up to these times have been served, or are from before the start.
   Time started_at_ = wall_now();
   std::map<std::pair<ControlRequest, std::string>, Time> served_;

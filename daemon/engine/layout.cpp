@@ -145,7 +145,10 @@ void name_issuers(std::vector<IssuerLayout> issuers, const KeyHistories& known, 
 
 Layout lay_out(const Settings& settings, const KeyHistories& known) {
   Layout layout{.defaults = settings.defaults, .targets = settings.targets};
-  for (const auto& target : layout.targets) layout.targets_by_name[target->name] = target.get();
+  for (const auto& target : layout.targets) {
+    layout.targets_by_name[target->name] = target.get();
+    layout.targets_by_credential[target->credential].push_back(target.get());
+  }
   lay_out_credentials(settings, layout);
   std::vector<IssuerLayout> issuers;
   for (const Group& group : group_as_configured(layout)) issuers.push_back(issuer_of(group, known));
@@ -164,12 +167,18 @@ Audience Layout::audience_of(const Subject& subject) const {
     const TargetSettings* target = find_target(subject.owner);
     return target == nullptr ? Audience() : Audience{target};
   }
-  const auto issuer = subject.scope == Scope::issuer ? issuers.find(subject.owner) : issuers.end();
   Audience audience;
-  for (const auto& target : targets) {
-    const bool of_issuer = issuer != issuers.end() && has(issuer->second.credentials, target->credential);
-    const bool of_credential = subject.scope == Scope::credential && target->credential == subject.owner;
-    if (subject.scope == Scope::monitor || of_issuer || of_credential) audience.push_back(target.get());
+  const auto add_targets_of = [&](std::string_view credential) {
+    const auto found = targets_by_credential.find(credential);
+    if (found != targets_by_credential.end())
+      audience.insert(audience.end(), found->second.begin(), found->second.end());
+  };
+  if (subject.scope == Scope::credential) add_targets_of(subject.owner);
+  if (const auto issuer = issuers.find(subject.owner); subject.scope == Scope::issuer && issuer != issuers.end()) {
+    for (const std::string& credential : issuer->second.credentials) add_targets_of(credential);
+  }
+  if (subject.scope == Scope::monitor) {
+    for (const auto& entry : targets_by_credential) add_targets_of(entry.first);
   }
   return audience;
 }

@@ -123,6 +123,22 @@ void Recorder::prune() {
   });
 }
 
+void Recorder::store_all(const Controls& controls) {
+  writer_.write([controls, keys = keys_](storage::Database& database) {
+    storage::restore_controls(database, controls);
+    for (const auto& [name, history] : keys) {
+      storage::save_issuer(database, name, history.status);
+      storage::save_keys(database, name, history.ledger.records());
+      for (const KeyRecord& record : history.ledger.records()) {
+        for (const std::string& target : history.accepted_by.targets_of(record.key.id)) {
+          storage::add_acceptance(database, name, record.key.id, target);
+        }
+      }
+    }
+  });
+  save_tokens_soon();
+}
+
 Task<> Recorder::save_all() {
   save_issuers();
   save_history();

@@ -2,6 +2,7 @@
 
 #include "daemon/engine/status_board.hpp"
 #include "diagnosis/correlator/changes.hpp"
+#include "storage/controls.hpp"
 #include "storage/writer.hpp"
 
 namespace mcpcanary {
@@ -21,6 +22,8 @@ class Recorder {
   void carry_out(const SaveTools& request);
   Task<> save_budget(std::string credential, oauth::MintBudget budget);
   void save_tokens_soon();
+  /// Writes everything again, to a database that may have lost it.
+  void store_all(const Controls& controls);
   /// For the end of a run.
   Task<> save_all();
 

@@ -53,11 +53,14 @@ struct Snapshot {
   /// Oldest first.
   std::vector<std::shared_ptr<const Incident>> open_incidents;
   std::vector<ReceiverStatus> receivers;
+  /// Of every target since the start, also of those that have left.
+  std::map<Reason, std::uint64_t> rejections;
   double scheduler_lag = 0;
   std::uint64_t probes_discarded = 0;
   bool database_healthy = true;
   std::size_t database_backlog = 0;
   bool token_store_healthy = true;
+  std::uint64_t log_lines_dropped = 0;
   bool config_current = true;
   Time config_loaded_at{};
 

@@ -7,7 +7,7 @@
 namespace mcpcanary {
 namespace {
 
-void describe_tokens(const Evidence& evidence, TargetStatus& status) {
+void describe_tokens(const Evidence& evidence, TargetStatus& status, std::map<Reason, std::uint64_t>& all_rejections) {
   const Trial& leading = evidence.leading();
   status.token_problems = leading.problems;
   if (leading.active == false) status.token_problems.emplace_back("introspection says that it is not active");
@@ -21,7 +21,10 @@ void describe_tokens(const Evidence& evidence, TargetStatus& status) {
   status.witnesses_accepted = true;
   for (const Trial* trial : evidence.trials()) {
     if (!trial->token) continue;
-    if (trial->first().reason && !trial->remembered) ++status.rejections[*trial->first().reason];
+    if (trial->first().reason && !trial->remembered) {
+      ++status.rejections[*trial->first().reason];
+      ++all_rejections[*trial->first().reason];
+    }
     if (!leading.token || trial->token->same_signer(*leading.token)) continue;
     ++status.witnesses;
     const bool excused = trial->token->may_be_called_expired(evidence.now) || evidence.refusal_expected(*trial);
@@ -82,7 +85,7 @@ void StatusBoard::record(const Evidence& evidence, const Verdict& verdict, const
   Entry& entry = entries_.at(evidence.target);
   const auto status = std::make_shared<TargetStatus>(*entry.status);
   describe_verdict(evidence, verdict, *status);
-  describe_tokens(evidence, *status);
+  describe_tokens(evidence, *status, rejections_);
   status->http_status = report.http_status;
   if (!report.protocol_version.empty()) {
     status->protocol_version = report.protocol_version;

@@ -18,6 +18,7 @@ class StatusBoard {
   std::vector<std::pair<std::string, Rollup>> take_rollups();
   bool all_probed() const;
   std::uint64_t probes_completed() const { return probes_completed_; }
+  const std::map<Reason, std::uint64_t>& rejections() const { return rejections_; }
 
  private:
   struct Entry {
@@ -29,6 +30,7 @@ class StatusBoard {
   std::vector<const Entry*> order_;
   /// Of targets that have left since history was last stored.
   std::vector<std::pair<std::string, Rollup>> departed_;
+  std::map<Reason, std::uint64_t> rejections_;
   std::uint64_t probes_completed_ = 0;
 };
 

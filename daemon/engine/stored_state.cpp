@@ -19,10 +19,22 @@ oauth::SavedTokens load_tokens(const Path& file) {
 }  // namespace
 
 Result<StoredState> StoredState::open(const Path& database, const Settings& settings) {
-  auto opened = storage::open_database(database, storage::Access::daemon);
-  if (!opened) return fail("{}", opened.error());
+  using storage::Access;
+  auto opened = storage::try_to_open(database, Access::daemon);
+  const bool writable = opened.has_value();
+  if (!opened && opened.error().of_disk) {
+    const std::string problem = opened.error().message;
+    std::error_code missing;
+    const bool blank = std::filesystem::file_size(database, missing) == 0 || missing;
+    opened = blank ? storage::try_to_open(":memory:", Access::daemon) : storage::try_to_open(database, Access::reader);
+    if (opened) spdlog::error("database: {}; probing and alerting go on from memory", problem);
+  }
+  if (!opened) return fail("{}", opened.error().message);
   try {
-    return read(std::move(*opened), settings);
+    StoredState state = read(std::move(*opened), settings);
+    if (!writable) state.database.reset();
+    if (database != ":memory:") state.file = database;
+    return state;
   } catch (const std::exception& error) {
     return fail("cannot use the database {}: it is corrupt ({}); restore it, or move it away to start afresh",
                 database.string(), error.what());

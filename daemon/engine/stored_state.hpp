@@ -11,7 +11,10 @@ namespace mcpcanary {
 
 /// An open database, and everything that earlier runs left for this one to start from.
 struct StoredState {
+  /// Null if the disk is too full to open it for writing.
   std::unique_ptr<storage::Database> database;
+  /// Empty if it is not to be watched.
+  Path file;
   KeyHistories keys;
   std::map<std::string, oauth::MintBudget> budgets;
   std::map<std::string, KnownTools> tools;

@@ -18,7 +18,7 @@ void if_present(Map& map, const std::string& name, Call call) {
 
 Watches::Watches(Ports ports, const std::map<std::string, oauth::MintBudget>& budgets, std::size_t most_probes)
     : ports_(std::move(ports)),
-      scheduler_(ports_.http.loop(), most_probes),
+      scheduler_(ports_.http, ports_.reader, most_probes),
       target_ports_{ports_.http, scheduler_, ports_.clock, ports_.observer, ports_.keys} {
   for (const auto& [name, budget] : budgets) {
     credential_states_[name] = std::make_shared<CredentialState>(CredentialState{.budget = budget});
@@ -116,7 +116,7 @@ void Watches::bind_credential(const CredentialLayout& credential, const Layout& 
 }
 
 void Watches::bind_target(const std::shared_ptr<const TargetSettings>& target, ReloadStep step) {
-  ProbeBinding binding{target};
+  ProbeBinding binding{target, &ports_.reader};
   if (!target->credential.empty()) {
     binding.supply = supplies_.at(target->credential);
     const TokenSupply::Binding& of_credential = binding.supply->binding();

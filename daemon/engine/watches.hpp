@@ -14,6 +14,7 @@ class Watches {
  public:
   struct Ports {
     http::Client& http;
+    mcp::ReplyReader& reader;
     const ClockWatch& clock;
     ProbeObserver& observer;
     const KeyHistories& keys;

@@ -1,6 +1,5 @@
 #include "daemon/service/logging.hpp"
 
-#include <spdlog/sinks/stdout_sinks.h>
 #include <spdlog/spdlog.h>
 #include <sys/stat.h>
 #include <unistd.h>
@@ -10,6 +9,7 @@
 #include "base/json.hpp"
 #include "base/text.hpp"
 #include "config/load.hpp"
+#include "daemon/service/log_sink.hpp"
 
 namespace mcpcanary {
 namespace {
@@ -45,11 +45,21 @@ class LineFormatter : public spdlog::formatter {
   bool journal_ = stderr_is_journal();
 };
 
+const std::shared_ptr<StderrSink>& stderr_sink() {
+  static const auto sink = std::make_shared<StderrSink>();
+  return sink;
+}
+
 }  // namespace
+
+std::uint64_t log_lines_dropped() { return stderr_sink()->dropped(); }
+
+void flush_log() { stderr_sink()->flush(); }
 
 void configure_logging(LogFormat format, LogLevel level) {
   // Other threads log too, so the logger is made once and only adjusted later.
-  if (!spdlog::get("mcpcanary")) spdlog::set_default_logger(spdlog::stderr_logger_mt("mcpcanary"));
+  if (!spdlog::get("mcpcanary"))
+    spdlog::set_default_logger(std::make_shared<spdlog::logger>("mcpcanary", stderr_sink()));
   spdlog::set_formatter(std::make_unique<LineFormatter>(format));
   spdlog::set_level(spdlog::level::from_str(name_of(level)));
 }

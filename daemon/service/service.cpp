@@ -37,14 +37,21 @@ Result<FileDescriptor> lock_database(const Path& database) {
   return fail("the database {} is locked: another mcpcanary is already running on it", database.string());
 }
 
+void mask_sighup(int how) {
+  sigset_t hangup;
+  sigemptyset(&hangup);
+  sigaddset(&hangup, SIGHUP);
+  pthread_sigmask(how, &hangup, nullptr);
+}
+
 /// The engine, with its listener, signals and reports to systemd.
 class Service {
  public:
-  Service(Loop& loop, const LoadedConfig& config, StoredState stored, std::unique_ptr<storage::Database> reader)
+  Service(Loop& loop, const LoadedConfig& config, StoredState stored)
       : loop_(loop),
         http_(loop),
         engine_(http_, std::move(stored), config.settings),
-        site_(std::move(reader), std::bind_front(&Service::snapshot, this)),
+        site_(loop, config.settings->database, std::bind_front(&Service::snapshot, this)),
         heartbeat_(http_, [this] { return engine_.probes_completed(); }),
         config_(loop, engine_.worker(), config, std::bind_front(&Service::reconfigure, this)),
         watchdog_(loop) {
@@ -107,6 +114,7 @@ class Service {
 
   Snapshot snapshot(bool with_key_histories) {
     Snapshot snapshot = engine_.snapshot(with_key_histories);
+    snapshot.log_lines_dropped = log_lines_dropped();
     snapshot.config_current = config_.current();
     snapshot.config_loaded_at = config_.loaded_at();
     return snapshot;
@@ -123,19 +131,28 @@ class Service {
 
 }  // namespace
 
+void defer_reloads() { mask_sighup(SIG_BLOCK); }
+
 Result<void> run_service(LoadedConfig config) {
   const Path database = config.settings->database;
   configure_logging(config.settings->log_format, config.settings->log_level);
   Loop loop;
   asio::signal_set signals(loop, SIGTERM, SIGINT, SIGHUP);
-  const auto lock = lock_database(database);
+  mask_sighup(SIG_UNBLOCK);
+  auto lock = lock_database(database);
   if (!lock) return fail("{}", lock.error());
   auto stored = StoredState::open(database, *config.settings);
   if (!stored) return fail("{}", stored.error());
-  auto reader = storage::open_database(database, storage::Access::command);
-  if (!reader) return fail("{}", reader.error());
+  // Whoever deletes the database often deletes the lock too, and commands would then take the daemon for stopped.
+  Timer relocking(loop);
+  relocking.repeat(1s, [&, file = lock_file_of(database), stamp = file_stamp(lock_file_of(database))]() mutable {
+    auto again = file_stamp(file) == stamp ? std::nullopt : try_lock_file(file).value_or(std::nullopt);
+    if (!again) return;
+    *lock = std::move(*again);
+    stamp = file_stamp(file);
+  });
 
-  Service service(loop, std::exchange(config, {}), std::move(*stored), std::move(*reader));
+  Service service(loop, std::exchange(config, {}), std::move(*stored));
   return service.start().map([&] { loop.run_until_done(service.run(signals)); });
 }
 

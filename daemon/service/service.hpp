@@ -9,5 +9,7 @@ Result<void> run_service(LoadedConfig config);
 
 /// Whether a daemon holds the lock on this database.
 bool daemon_is_running(const Path& database);
+/// Keeps a SIGHUP, which would end the process, waiting until `run_service` can act on it.
+void defer_reloads();
 
 }  // namespace mcpcanary

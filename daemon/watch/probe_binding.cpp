@@ -8,7 +8,7 @@ Task<mcp::Report> ProbeBinding::present(http::Client& http, Secret token, mcp::P
   std::unique_ptr<http::Connection> own;
   auto& connection = target->keep_alive && !new_connection ? continuity->connection : own;
   if (!connection) connection = std::make_unique<http::Connection>(http, *target->transport);
-  co_return co_await mcp::probe(*connection, *target, continuity->memory, std::move(authorization), plan);
+  co_return co_await mcp::probe(*connection, *reader, *target, continuity->memory, std::move(authorization), plan);
 }
 
 }  // namespace mcpcanary

@@ -17,6 +17,7 @@ struct ProbeBinding {
   };
 
   std::shared_ptr<const TargetSettings> target;
+  mcp::ReplyReader* reader = nullptr;
   /// All three are null for an open server.
   std::shared_ptr<oauth::Credential> credential;
   std::shared_ptr<TokenSupply> supply;

@@ -4,15 +4,14 @@
 
 #include "base/async.hpp"
 #include "daemon/watch/schedule.hpp"
+#include "probes/mcp/probe.hpp"
 
 namespace mcpcanary {
 
 /// Spreads the probes of all targets over time, and bounds how many run at once.
 class ProbeScheduler {
  public:
-  ProbeScheduler(Loop& loop, std::size_t most_probes) : admission_(loop, most_probes), lag_window_(loop) {
-    lag_window_.repeat(30s, [this] { lag_ = {0, lag_[0]}; });
-  }
+  ProbeScheduler(http::Client& http, mcp::ReplyReader& reader, std::size_t most_probes);
 
   /// A number that fixes where in its interval a new target falls.
   std::size_t new_position() { return positions_++; }
@@ -21,17 +20,22 @@ class ProbeScheduler {
   }
   Instant next_unscheduled() { return bursts_.next(steady_now()); }
 
-  Task<Semaphore::Permit> admit() { return admission_.acquire(); }
+  /// Waits until the loop has room for a probe.
+  Task<Semaphore::Permit> admit(mcp::Volume volume);
   void note_start(Instant due) { lag_[0] = std::max(lag_[0], in_seconds(steady_now() - due)); }
   void note_discarded() { ++discarded_; }
 
-  bool busy() const { return admission_.taken() > 0; }
+  bool busy() const;
   /// The longest that a probe has started late, in seconds, over the last half minute or more.
   double lag() const { return std::max(lag_[0], lag_[1]); }
   /// Probes that failed because of the monitor's own state, and so were not held against their targets.
   std::uint64_t discarded() const { return discarded_; }
 
  private:
+  http::Client& http_;
+  mcp::ReplyReader& reader_;
+  /// No kind of target waits behind another.
+  std::map<mcp::Volume, Semaphore> lines_;
   Semaphore admission_;
   BurstSchedule bursts_;
   Instant started_ = steady_now();

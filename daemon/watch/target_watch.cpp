@@ -73,7 +73,7 @@ Task<> TargetWatch::probe(Instant due, bool scheduled) {
   if (binding->supply) co_await binding->supply->prepare(binding->slot);
   // Waiting for a token is the issuer's delay, not the scheduler's.
   due += steady_now() - asked_at;
-  const auto admitted = co_await ports_.scheduler.admit();
+  const auto admitted = co_await ports_.scheduler.admit(binding->continuity->memory.volume);
   if (generation != generation_) co_return;
   const Instant began = steady_now();
   ports_.scheduler.note_start(due);

@@ -61,7 +61,14 @@ Json history_json(storage::Database& database, const std::string& target, Durati
   return history;
 }
 
-Reply list_targets(Parameters query, const Snapshot& snapshot, storage::Database& database) {
+/// The file may have been replaced since the last request.
+std::unique_ptr<storage::Database> open_for_request(const Path& file) {
+  auto database = storage::open_database(file, storage::Access::reader);
+  if (!database) throw std::runtime_error(database.error());
+  return std::move(*database);
+}
+
+Reply list_targets(Parameters query, const Snapshot& snapshot, const Path& file) {
   const std::string term = lower(trim(query.text("q")));
   const std::string state = query.choice("state", names_of<TargetState>());
   const std::string history = query.choice("history", {"hour", "day"});
@@ -79,18 +86,19 @@ Reply list_targets(Parameters query, const Snapshot& snapshot, storage::Database
     std::stable_sort(targets.begin(), targets.end(),
                      [&](const auto& one, const auto& other) { return rank(one) > rank(other); });
   }
+  const auto database = history.empty() ? nullptr : open_for_request(file);
   // One target at a time: a tree of ten thousand would be many times the size of its text.
   std::string body = fmt::format(R"({{"total":{},"targets":[)", targets.size());
   for (std::int64_t at = offset; at < std::ssize(targets) && at - offset < limit; ++at) {
     Json item = public_json(*targets[at]);
     if (!history.empty())
-      item["history"] = history_json(database, targets[at]->settings->name, history == "day" ? one_day : 1h);
+      item["history"] = history_json(*database, targets[at]->settings->name, history == "day" ? one_day : 1h);
     body.append(at == offset ? "" : ",").append(dump(item));
   }
   return {200, json_type, std::move(body) + "]}\n"};
 }
 
-Reply list_incidents(Parameters query, const Snapshot& snapshot, storage::Database& database) {
+Reply list_incidents(Parameters query, const Snapshot& snapshot, const Path& file) {
   const std::string state = query.choice("state", {"open", "resolved"});
   const std::int64_t limit = std::min<std::int64_t>(query.number("limit", 100, 1), 1000);
   const storage::IncidentFilter filter{state.empty() ? std::nullopt : std::optional(state == "open"),
@@ -102,7 +110,7 @@ Reply list_incidents(Parameters query, const Snapshot& snapshot, storage::Databa
     if (state != "resolved" && incident->id < filter.before) newest_first[incident->id] = incident;
   }
   if (state != "open") {
-    for (Incident& stored : storage::list_incidents(database, filter)) {
+    for (Incident& stored : storage::list_incidents(*open_for_request(file), filter)) {
       auto& shown = newest_first[stored.id];
       if (!shown || stored.resolved_at) shown = std::make_shared<Incident>(std::move(stored));
     }
@@ -115,13 +123,14 @@ Reply list_incidents(Parameters query, const Snapshot& snapshot, storage::Databa
   return json_reply({{"incidents", std::move(page)}, {"next_before", next}});
 }
 
-Reply show_incident(std::int64_t id, const Snapshot& snapshot, storage::Database& database) {
-  auto incident = storage::find_incident(database, id);
+Reply show_incident(std::int64_t id, const Snapshot& snapshot, const Path& file) {
+  const auto database = open_for_request(file);
+  auto incident = storage::find_incident(*database, id);
   for (const auto& open : snapshot.open_incidents) {
     if (open->id == id && !(incident && incident->resolved_at)) incident = *open;
   }
   if (!incident) return json_error(404, "there is no such incident");
-  return json_reply(mcpcanary::public_json(*incident, storage::load_timeline(database, id)));
+  return json_reply(mcpcanary::public_json(*incident, storage::load_timeline(*database, id)));
 }
 
 Reply show_status(const Snapshot& snapshot) {
@@ -178,7 +187,7 @@ Json public_json(const TargetStatus& target) {
           {"last_healthy_at", time_or_null(target.healthy_at)}};
 }
 
-Reply answer_api(const Request& request, const Snapshot& snapshot, storage::Database& database) {
+Reply answer_api(const Request& request, const Snapshot& snapshot, const Path& database) {
   constexpr std::string_view one_incident = "/api/v1/incidents/";
   const std::string& path = request.path;
   try {

@@ -2,7 +2,6 @@
 
 #include "daemon/engine/status.hpp"
 #include "daemon/web/server.hpp"
-#include "storage/database.hpp"
 
 namespace mcpcanary::web {
 
@@ -10,7 +9,7 @@ namespace mcpcanary::web {
 inline constexpr std::string_view keys_route = "/api/v1/keys";
 
 /// Answers a GET under /api/v1/. What the snapshot holds is served even while the database cannot be read.
-Reply answer_api(const Request& request, const Snapshot& snapshot, storage::Database& database);
+Reply answer_api(const Request& request, const Snapshot& snapshot, const Path& database);
 
 Reply json_error(int status, const std::string& message);
 

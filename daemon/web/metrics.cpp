@@ -100,6 +100,10 @@ void add_targets(Exposition& out, const Snapshot& snapshot) {
     for (const auto& [reason, count] : target->rejections)
       out.add({{"target", name(target)}, {"reason", name_of(reason)}}, count);
   }
+  out.family("rejections_by_reason_total", "Tokens refused by any target. Every series starts at zero.");
+  for_each_enumerator<Reason>([&](Reason reason, const char* text) {
+    out.add({{"reason", text}}, snapshot.rejections.contains(reason) ? snapshot.rejections.at(reason) : 0);
+  });
   out.family("target_info", "Each target's credential and labels.");
   for (const auto& target : snapshot.targets) out.add(info_labels(*target->settings), 1);
   out.family("targets", "Targets in each state.");
@@ -186,6 +190,8 @@ void add_own_health(Exposition& out, const Snapshot& snapshot) {
       .add({}, snapshot.database_healthy);
   out.family("database_backlog", "Changes waiting to be written.").add({}, snapshot.database_backlog);
   out.family("token_store_healthy", "Whether held tokens were last saved.").add({}, snapshot.token_store_healthy);
+  out.family("log_lines_dropped_total", "Log lines dropped because standard error was not being read.")
+      .add({}, snapshot.log_lines_dropped);
   out.family("config_last_reload_successful", "Whether the last reload was applied.").add({}, snapshot.config_current);
   out.family("config_loaded_timestamp_seconds", "When the running settings were loaded.")
       .add({}, snapshot.config_loaded_at);

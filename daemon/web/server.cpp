@@ -7,9 +7,11 @@
 #include <boost/beast/core/flat_buffer.hpp>
 #include <boost/beast/http/parser.hpp>
 #include <boost/beast/http/read.hpp>
+#include <boost/beast/http/span_body.hpp>
 #include <boost/beast/http/string_body.hpp>
 #include <boost/beast/http/write.hpp>
 #include <list>
+#include <set>
 
 #include "base/limits.hpp"
 #include "base/text.hpp"
@@ -23,13 +25,17 @@ using ErrorCode = boost::system::error_code;
 
 constexpr std::size_t most_connections = 48;
 constexpr std::size_t most_request_bytes = 32 * limits::kibibyte;
+/// Of the replies that wait for clients to read them.
+constexpr std::size_t most_unread_bytes = 32 * limits::mebibyte;
 constexpr Duration read_timeout = 10s;
 constexpr Duration write_timeout = 30s;
 
 struct Peer {
   tcp::socket socket;
   Timer deadline;
-  bool reading = true;
+  /// Since when it is the client's turn, to send or to read. Empty while it is ours.
+  std::optional<Instant> awaited_since = steady_now();
+  std::shared_ptr<const std::string> unread = nullptr;
 
   void hang_up() {
     ErrorCode already_closed;
@@ -48,14 +54,16 @@ Request from_wire(wire::request<wire::string_body> message) {
           Secret(std::string(message[wire::field::authorization])), std::move(message.body())};
 }
 
-wire::response<wire::string_body> to_wire(Reply reply, bool keep_alive, bool with_body) {
-  wire::response<wire::string_body> message;
+/// `body` must outlive it.
+wire::response<wire::span_body<const char>> to_wire(const Reply& reply, const std::string& body, bool keep_alive,
+                                                    bool with_body) {
+  wire::response<wire::span_body<const char>> message;
   message.result(reply.status);
   message.set(wire::field::content_type, reply.content_type);
   for (const auto& [name, value] : reply.headers) message.insert(name, value);
   message.keep_alive(keep_alive);
-  message.content_length(reply.body.size());
-  if (with_body) message.body() = std::move(reply.body);
+  message.content_length(body.size());
+  if (with_body) message.body() = {body.data(), body.size()};
   return message;
 }
 
@@ -85,15 +93,34 @@ class Listener : public std::enable_shared_from_this<Listener> {
   }
 
  private:
-  /// The oldest idle connection gives way, so that holding sockets open cannot lock a scrape out.
+  /// The client that has kept us waiting longest gives way, so that holding sockets cannot lock a health check out.
+  bool hang_up_on_slowest(bool only_readers) {
+    const auto since = [&](const std::weak_ptr<Peer>& weak) {
+      const auto peer = weak.lock();
+      return peer && (peer->unread || !only_readers) ? peer->awaited_since.value_or(Instant::max()) : Instant::max();
+    };
+    const auto slowest = std::min_element(
+        peers_.begin(), peers_.end(), [&](const auto& one, const auto& other) { return since(one) < since(other); });
+    if (slowest == peers_.end() || since(*slowest) == Instant::max()) return false;
+    slowest->lock()->hang_up();
+    peers_.erase(slowest);
+    return true;
+  }
+
   bool make_room() {
     peers_.remove_if([](const auto& peer) { return peer.expired(); });
-    if (peers_.size() < most_connections) return true;
-    const auto idle = std::find_if(peers_.begin(), peers_.end(), [](const auto& peer) { return peer.lock()->reading; });
-    if (idle == peers_.end()) return false;
-    idle->lock()->hang_up();
-    peers_.erase(idle);
-    return true;
+    return peers_.size() < most_connections || hang_up_on_slowest(false);
+  }
+
+  /// Of all but this one, which may be larger than the limit by itself.
+  std::size_t unread_bytes_besides(const std::string* body) const {
+    std::set<const std::string*> counted = {body, nullptr};
+    std::size_t bytes = 0;
+    for (const auto& weak : peers_) {
+      if (const auto peer = weak.lock(); peer && counted.insert(peer->unread.get()).second)
+        bytes += peer->unread->size();
+    }
+    return bytes;
   }
 
   Task<> converse(std::shared_ptr<Peer> peer) {
@@ -104,19 +131,25 @@ class Listener : public std::enable_shared_from_this<Listener> {
       wire::request_parser<wire::string_body> parser;
       parser.header_limit(most_request_bytes);
       parser.body_limit(most_request_bytes);
-      peer->reading = true;
+      peer->awaited_since = steady_now();
       peer->allow(read_timeout);
       co_await wire::async_read(peer->socket, buffer, parser, completion);
       if (error && !parser.got_some()) break;
 
-      peer->reading = false;
+      peer->awaited_since.reset();
       peer->allow(write_timeout);
       keep_alive = !error && parser.get().keep_alive();
       const bool with_body = error || parser.get().method() != wire::verb::head;
       Reply reply = refusal_of(error);
       if (!error) reply = co_await handler_(from_wire(parser.release()));
-      auto message = to_wire(std::move(reply), keep_alive, with_body);
+      const auto body = reply.shared_body ? reply.shared_body : std::make_shared<std::string>(std::move(reply.body));
+      for (bool room = false; !room;)
+        room = unread_bytes_besides(body.get()) <= most_unread_bytes || !hang_up_on_slowest(true);
+      peer->awaited_since = steady_now();
+      peer->unread = body;
+      auto message = to_wire(reply, *body, keep_alive, with_body);
       co_await wire::async_write(peer->socket, message, completion);
+      peer->unread.reset();
     }
   }
 

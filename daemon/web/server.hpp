@@ -23,6 +23,8 @@ struct Reply {
   std::string content_type = "text/plain; charset=utf-8";
   std::string body;
   Fields headers = {};
+  /// In place of `body`, for a large one that several clients get.
+  std::shared_ptr<const std::string> shared_body = nullptr;
 };
 
 using Handler = std::function<Task<Reply>(Request)>;

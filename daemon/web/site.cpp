@@ -66,15 +66,35 @@ Task<Reply> Site::answer(Request request) {
 
 Task<Reply> Site::route(Request request) {
   if (auto reply = answer_at_once(request, api_token_, snapshot_)) co_return std::move(*reply);
+  // Fewer than the listener's connections, so that it always has one to spare for a health check.
+  constexpr std::size_t most_waiting = 40;
+  if (waiting_ >= most_waiting) co_return json_error(503, "too many requests are waiting; try again");
+  const Instant asked_at = steady_now();
+  ++waiting_;
+  const auto turn = co_await rendering_.acquire();
+  --waiting_;
+  Reply reply = co_await render(std::move(request), asked_at);
+  if (waiting_ == 0) metrics_.reset();
+  co_return reply;
+}
+
+Task<Reply> Site::render(Request request, Instant asked_at) {
   const auto reply = std::make_shared<Reply>();
-  Snapshot taken = snapshot_(request.path == keys_route);
-  std::function<void()> render = [this, reply, request = std::move(request), snapshot = std::move(taken)] {
-    *reply = request.path == "/metrics"
-                 ? Reply{200, "text/plain; version=0.0.4; charset=utf-8", render_metrics(snapshot)}
-                 : answer_api(request, snapshot, *database_);
-  };
-  co_await renderer_.run(std::move(render));
-  co_return std::move(*reply);
+  if (request.path != "/metrics") {
+    Snapshot taken = snapshot_(request.path == keys_route);
+    std::function<void()> job = [this, reply, request = std::move(request), snapshot = std::move(taken)] {
+      *reply = answer_api(request, snapshot, database_);
+    };
+    co_await renderer_.run(std::move(job));
+    co_return std::move(*reply);
+  }
+  if (!metrics_ || metrics_taken_at_ < asked_at) {
+    metrics_taken_at_ = steady_now();
+    std::function<void()> job = [reply, snapshot = snapshot_(false)] { reply->body = render_metrics(snapshot); };
+    co_await renderer_.run(std::move(job));
+    metrics_ = std::make_shared<std::string>(std::move(reply->body));
+  }
+  co_return Reply{.content_type = "text/plain; version=0.0.4; charset=utf-8", .shared_body = metrics_};
 }
 
 }  // namespace mcpcanary::web

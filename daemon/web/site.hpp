@@ -1,9 +1,9 @@
 #pragma once
 
+#include "base/files.hpp"
 #include "base/worker.hpp"
 #include "daemon/engine/status.hpp"
 #include "daemon/web/server.hpp"
-#include "storage/database.hpp"
 
 namespace mcpcanary::web {
 
@@ -12,9 +12,8 @@ class Site {
  public:
   using TakeSnapshot = std::function<Snapshot(bool with_key_histories)>;
 
-  /// `database` is a connection for the site alone.
-  Site(std::unique_ptr<storage::Database> database, TakeSnapshot snapshot)
-      : database_(std::move(database)), snapshot_(std::move(snapshot)) {}
+  Site(Loop& loop, Path database, TakeSnapshot snapshot)
+      : database_(std::move(database)), snapshot_(std::move(snapshot)), rendering_(loop, 1) {}
 
   Task<Reply> answer(Request request);
   void set_api_token(SecretSource token) { api_token_ = std::move(token); }
@@ -23,10 +22,16 @@ class Site {
 
  private:
   Task<Reply> route(Request request);
+  Task<Reply> render(Request request, Instant asked_at);
 
-  std::unique_ptr<storage::Database> database_;
+  Path database_;
   TakeSnapshot snapshot_;
   SecretSource api_token_;
+  Semaphore rendering_;
+  std::size_t waiting_ = 0;
+  /// The latest metrics, for the scrapes that were waiting when their snapshot was taken.
+  std::shared_ptr<const std::string> metrics_;
+  Instant metrics_taken_at_;
   Worker renderer_;
 };
 

@@ -43,19 +43,21 @@ void check_age_limit(Turn& turn, TargetRecord& target, const Verdict& verdict, c
   }
 }
 
-void check_tools(Turn& turn, TargetRecord& target, ToolDigests listed, const std::string& protocol_version) {
+void check_tools(Turn& turn, TargetRecord& target, SharedTools listed, const std::string& protocol_version) {
   const TargetPolicy& policy = *target.policy;
   if (!policy.tools_changed) return;
   ToolsRecord& tools = target.tools;
   const Subject subject = target_subject(policy.name, Topic::tools);
   // Another SDK spells the same schemas differently, so across an upgrade only the names are compared.
   const std::string earlier_version = std::exchange(tools.protocol_version, protocol_version);
-  const bool upgraded =
-      !earlier_version.empty() && earlier_version != protocol_version && same_names(listed, tools.known.digests);
-  const bool first_list = tools.known.url != policy.url.shown();
-  const bool as_last_time = listed == (tools.pending ? *tools.pending : tools.known.digests);
+  const bool first_list = tools.known.url != policy.url.shown() || !tools.known.digests;
+  const bool upgraded = !first_list && !earlier_version.empty() && earlier_version != protocol_version &&
+                        same_names(*listed, *tools.known.digests);
+  const auto same = [&](const SharedTools& other) { return other == listed || (other && *other == *listed); };
+  const bool as_last_time = same(tools.pending ? tools.pending : tools.known.digests);
   tools.same_in_a_row = as_last_time ? std::min(tools.same_in_a_row + 1, Streak::longest) : 1;
-  if (!first_list && listed == tools.known.digests) {
+  if (!first_list && same(tools.known.digests)) {
+    tools.known.digests = std::move(listed);
     tools.pending.reset();
     if (tools.same_in_a_row >= policy.cadence.success_threshold) {
       turn.state.incidents.recover(subject, "The tools are steady", turn.now.wall);
@@ -69,7 +71,7 @@ void check_tools(Turn& turn, TargetRecord& target, ToolDigests listed, const std
       return;
     }
     turn.state.incidents.close(subject, "The tools changed again", turn.now.wall);
-    report_for_target(turn, target, *tools_changed(policy.name, tools.known.digests, listed));
+    report_for_target(turn, target, *tools_changed(policy.name, *tools.known.digests, *listed));
   }
   tools.pending.reset();
   tools.same_in_a_row = 0;

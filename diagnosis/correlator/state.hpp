@@ -15,7 +15,7 @@ struct ToolsRecord {
   KnownTools known;
   std::string protocol_version;
   /// A different list that has not lasted long enough to be reported.
-  std::optional<ToolDigests> pending;
+  SharedTools pending;
   int same_in_a_row = 0;
 };
 

@@ -213,7 +213,7 @@ void handle(Turn& turn, ProbeFinished& probe) {
     turn.ask(DropWitness{evidence.target, verdict.shared->trial.token->id});
   }
   if (probe.certificate_expiry) check_certificate(turn, *target, *probe.certificate_expiry);
-  if (probe.tools) check_tools(turn, *target, std::move(*probe.tools), probe.protocol_version);
+  if (probe.tools) check_tools(turn, *target, std::move(probe.tools), probe.protocol_version);
   if (target->guard) evidence.guard = *target->guard;
   turn.changes.judged.emplace(std::move(evidence), std::move(verdict));
 }

@@ -76,7 +76,7 @@ void leave_group(Turn& turn, TargetRecord& target, const std::optional<Subject>&
 // side_checks.cpp: certificates, tools, enforcement and limits on a token's age.
 void check_age_limit(Turn& turn, TargetRecord& target, const Verdict& verdict, const Evidence& evidence);
 void check_certificate(Turn& turn, const TargetRecord& target, Time expiry);
-void check_tools(Turn& turn, TargetRecord& target, ToolDigests listed, const std::string& protocol_version);
+void check_tools(Turn& turn, TargetRecord& target, SharedTools listed, const std::string& protocol_version);
 void handle(Turn& turn, const EnforcementChecked& check);
 void end_dropped_checks(Turn& turn, TargetRecord& target);
 

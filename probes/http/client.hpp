@@ -19,6 +19,8 @@ class Client {
   virtual Pool new_pool() = 0;
   /// Follows no redirect.
   virtual std::unique_ptr<Transfer> start(const Pool& pool, const Transport& transport, Request request) = 0;
+  /// Whether large replies are waiting to be read.
+  virtual bool behind() const { return false; }
 
   Loop& loop() { return loop_; }
 

@@ -18,6 +18,8 @@ struct CurlClient::Socket {
   /// Both are sets of CURL_POLL_IN and CURL_POLL_OUT.
   int wanted = 0;
   int watched = 0;
+  /// That of the request which uses it.
+  std::shared_ptr<double> seconds_given_way;
 };
 
 CurlClient::CurlClient(Loop& loop) : Client(loop), timeout_(loop) {
@@ -44,7 +46,7 @@ std::unique_ptr<Transfer> CurlClient::start(const Pool& pool, const Transport& t
   return std::make_unique<CurlTransfer>(*this, std::static_pointer_cast<CURLSH>(pool), transport, std::move(request));
 }
 
-int CurlClient::on_socket(CURL* /*easy*/, curl_socket_t number, int what, void* self, void* /*socket_data*/) {
+int CurlClient::on_socket(CURL* easy, curl_socket_t number, int what, void* self, void* /*socket_data*/) {
   auto& client = *static_cast<CurlClient*>(self);
   if (what == CURL_POLL_REMOVE) {
     client.sockets_.erase(number);
@@ -53,6 +55,9 @@ int CurlClient::on_socket(CURL* /*easy*/, curl_socket_t number, int what, void* 
   auto& socket = client.sockets_[number];
   if (!socket) socket = std::make_shared<Socket>(client.loop(), number);
   socket->wanted = what;
+  CurlTransfer* transfer = nullptr;
+  curl_easy_getinfo(easy, CURLINFO_PRIVATE, &transfer);
+  if (transfer != nullptr) socket->seconds_given_way = transfer->request().seconds_given_way;
   client.watch(socket, CURL_POLL_IN);
   client.watch(socket, CURL_POLL_OUT);
   return 0;
@@ -89,17 +94,35 @@ void CurlClient::watch(const std::shared_ptr<Socket>& socket, int direction) {
   socket->watched |= direction;
   const bool reading = direction == CURL_POLL_IN;
   using Descriptor = asio::posix::stream_descriptor;
-  socket->descriptor.async_wait(reading ? Descriptor::wait_read : Descriptor::wait_write,
-                                [this, weak = std::weak_ptr(socket), direction](boost::system::error_code /*error*/) {
-                                  curl_socket_t number = CURL_SOCKET_BAD;
-                                  // No reference is held across the call, in which libcurl may close the descriptor.
-                                  if (const auto ready = weak.lock()) {
-                                    ready->watched &= ~direction;
-                                    if ((ready->wanted & direction) != 0) number = ready->descriptor.native_handle();
-                                  }
-                                  if (number != CURL_SOCKET_BAD) drive(number, direction);
-                                  if (const auto open = weak.lock()) watch(open, direction);
-                                });
+  auto ready = [this, weak = std::weak_ptr(socket), direction](boost::system::error_code /*error*/) {
+    if (weak.expired() || !weak.lock()->seconds_given_way) return serve(weak, direction);
+    if (deferred_.empty()) asio::post(loop(), [this] { serve_deferred(); });
+    deferred_.push_back({weak, direction, steady_now()});
+  };
+  socket->descriptor.async_wait(reading ? Descriptor::wait_read : Descriptor::wait_write, std::move(ready));
+}
+
+void CurlClient::serve(const std::weak_ptr<Socket>& socket, int direction) {
+  curl_socket_t number = CURL_SOCKET_BAD;
+  // No reference is held across the call, in which libcurl may close the descriptor.
+  if (const auto ready = socket.lock()) {
+    ready->watched &= ~direction;
+    if ((ready->wanted & direction) != 0) number = ready->descriptor.native_handle();
+  }
+  if (number != CURL_SOCKET_BAD) drive(number, direction);
+  if (const auto open = socket.lock()) watch(open, direction);
+}
+
+// One read may inflate to megabytes, so many at once would hold up the timers and every small reply.
+void CurlClient::serve_deferred() {
+  for (const Instant until = steady_now() + 2ms; !deferred_.empty();) {
+    if (steady_now() >= until) return asio::post(loop(), [this] { serve_deferred(); });
+    const Deferred next = std::move(deferred_.front());
+    deferred_.pop_front();
+    if (const auto open = next.socket.lock(); open && open->seconds_given_way)
+      *open->seconds_given_way += in_seconds(steady_now() - next.since);
+    serve(next.socket, next.direction);
+  }
 }
 
 void CurlClient::drive(curl_socket_t number, int events) {

@@ -22,6 +22,10 @@ Value transfer_info(CURL* easy, CURLINFO what) {
   return value;
 }
 
+std::string tail_of(std::string_view bytes) {
+  return std::string(bytes.substr(bytes.size() - std::min<std::size_t>(bytes.size(), 3)));
+}
+
 /// libcurl reports a lack of descriptors as the peer's failure, so it is checked separately.
 bool out_of_descriptors() {
   constexpr int needed_to_resolve = 3;
@@ -34,7 +38,11 @@ bool out_of_descriptors() {
 
 CurlTransfer::CurlTransfer(CurlClient& client, std::shared_ptr<CURLSH> pool, const Transport& transport,
                            Request request)
-    : Transfer(client.loop(), std::move(request)), client_(client), pool_(std::move(pool)), easy_(curl_easy_init()) {
+    : Transfer(client.loop(), std::move(request)),
+      client_(client),
+      share_(client.budget_, [this] { drop_reply(); }),
+      pool_(std::move(pool)),
+      easy_(curl_easy_init()) {
   if (!easy_) throw std::bad_alloc();
   const auto prepared = prepare_request().and_then([&] { return prepare_transport(transport); });
   if (!prepared) {
@@ -143,6 +151,7 @@ std::size_t CurlTransfer::on_header(char* data, std::size_t size, std::size_t co
   transfer.over_limit_ = transfer.received_ > header_limit;
   if (transfer.over_limit_) return CURL_WRITEFUNC_ERROR;
   transfer.accept_header(trim({data, size * count}));
+  if (!transfer.dropped_) transfer.share_.grow(size * count + sizeof(Fields::value_type));
   return size * count;
 }
 
@@ -150,12 +159,15 @@ void CurlTransfer::accept_header(std::string_view line) {
   if (line.starts_with("HTTP/")) {
     response_.headers.clear();
   } else if (const auto colon = line.find(':'); colon != std::string_view::npos) {
-    response_.headers.emplace_back(lower(line.substr(0, colon)), trim(line.substr(colon + 1)));
+    if (!dropped_) response_.headers.emplace_back(lower(line.substr(0, colon)), trim(line.substr(colon + 1)));
   } else if (const auto status = transfer_info<long>(easy_.get(), CURLINFO_RESPONSE_CODE);
              line.empty() && status >= 200) {
     response_.status = static_cast<int>(status);
     received_ = 0;
     record_connection();
+    // Growing step by step would copy a large body several times.
+    const auto length = transfer_info<curl_off_t>(easy_.get(), CURLINFO_CONTENT_LENGTH_DOWNLOAD_T);
+    expected_ = static_cast<std::size_t>(std::clamp<curl_off_t>(length, 0, limits::mebibyte));
     changed_.notify();
   }
 }
@@ -179,14 +191,41 @@ std::size_t CurlTransfer::on_body(char* data, std::size_t size, std::size_t coun
   transfer.received_ += size * count;
   transfer.over_limit_ = transfer.received_ > transfer.request_.reply_limit;
   if (transfer.over_limit_) return CURL_WRITEFUNC_ERROR;
-  transfer.response_.body.append(data, size * count);
-  if (transfer.client_.trace) transfer.traced_body_.append(data, size * count);
+  const std::string_view bytes(data, size * count);
+  transfer.tail_ = tail_of(transfer.tail_ + tail_of(bytes));
+  if (transfer.dropped_) return bytes.size();
+  std::string& body = transfer.response_.body;
+  if (transfer.received_ == bytes.size()) body.reserve(transfer.expected_);
+  body.append(bytes);
+  if (transfer.client_.trace) transfer.traced_body_.append(bytes);
   transfer.changed_.notify();
-  return size * count;
+  transfer.share_.grow(bytes.size());
+  return bytes.size();
+}
+
+// It is still read to its end, since a stall or an oversized reply is the server's fault whatever the body held.
+void CurlTransfer::drop_reply() {
+  constexpr std::size_t usual_headers = 100;
+  dropped_ = true;
+  std::string().swap(response_.body);
+  if (response_.status == 0 || response_.headers.size() > usual_headers) Fields().swap(response_.headers);
+  changed_.notify();
+}
+
+bool CurlTransfer::may_have_been_whole(CURLcode code) const {
+  // A stream of events may stay open after the one that was wanted.
+  const bool after_event = tail_.ends_with("\n\n") || tail_.ends_with("\n\r\n") || tail_.ends_with("\r\r");
+  return code == CURLE_OK || (!over_limit_ && after_event && response_.is_event_stream());
 }
 
 void CurlTransfer::finish(CURLcode code) {
-  if (code != CURLE_OK) {
+  share_.complete();
+  if (dropped_ && may_have_been_whole(code)) {
+    response_.error = Error{Fault::overload,
+                            fmt::format("the monitor was receiving more than {} of replies at once",
+                                        size_in_words(limits::bytes_in_flight)),
+                            true};
+  } else if (code != CURLE_OK) {
     response_.error = explain(code);
     response_.error->request_sent = connected_;
   } else if (response_.status == 0) {

@@ -20,6 +20,9 @@ class CurlTransfer : public Transfer {
   Result<void> add_header(std::string_view name, std::string_view value);
   void accept_header(std::string_view line);
   void record_connection();
+  void drop_reply();
+  /// Whether a reply that was dropped could have been a good one.
+  bool may_have_been_whole(CURLcode code) const;
   void finish(CURLcode code);
   Error explain(CURLcode code) const;
 
@@ -33,6 +36,10 @@ class CurlTransfer : public Transfer {
   bool connected_ = false;
   bool over_limit_ = false;
   std::size_t received_ = 0;
+  std::size_t expected_ = 0;
+  /// The last bytes of the body, even if that was dropped.
+  std::string tail_;
+  ReplyBudget::Share share_;
   std::string traced_body_;
   std::array<char, CURL_ERROR_SIZE> message_{};
 

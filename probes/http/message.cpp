@@ -86,6 +86,8 @@ std::string Response::all_headers(std::string_view name) const {
   return join(values, ", ");
 }
 
+bool Response::is_event_stream() const { return contains(lower(header("content-type")), "text/event-stream"); }
+
 std::optional<Time> Response::date() const { return parse_http_date(header("date")); }
 
 std::optional<Duration> Response::retry_after(Time now) const {

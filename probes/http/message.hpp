@@ -1,5 +1,6 @@
 #pragma once
 
+#include <memory>
 #include <optional>
 #include <string>
 #include <vector>
@@ -25,6 +26,9 @@ struct Request {
   std::size_t reply_limit = limits::reply_bytes;
   /// Only for public documents. Otherwise just a 307 or 308 to the same origin is followed.
   bool follow_any_redirect = false;
+  /// Set if the reply may be large, so that reading it gives way to other work. The seconds that this costs add up
+  /// here.
+  std::shared_ptr<double> seconds_given_way;
 
   std::vector<Secret> secrets() const;
 };
@@ -83,6 +87,7 @@ struct Response {
   /// Whether trying again later could help.
   bool transient() const { return error || status == 408 || status == 429 || status >= 500; }
   std::string header(std::string_view name) const { return field_value(headers, name); }
+  bool is_event_stream() const;
   /// Every value of a repeated header, joined by commas.
   std::string all_headers(std::string_view name) const;
   std::optional<Time> date() const;

@@ -15,8 +15,10 @@ class Transfer {
   const Request& request() const { return request_; }
   /// The body holds whatever has arrived and has not been taken.
   Response& response() { return response_; }
-  std::string take_body() { return std::exchange(response_.body, {}); }
+  std::string take_body() { return std::exchange(response_.body, std::string()); }
   bool done() const { return done_; }
+  /// The body was dropped for lack of memory. Whatever has been taken of it should be freed too.
+  bool dropped() const { return dropped_; }
 
   /// Waits for the headers, more of the body, or the end.
   Task<> progress() { return changed_.wait(); }
@@ -33,6 +35,7 @@ class Transfer {
   Response response_;
   Signal changed_;
   bool done_ = false;
+  bool dropped_ = false;
 
  private:
   Task<> wait_within(Duration timeout, bool for_body);

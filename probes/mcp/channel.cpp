@@ -8,22 +8,10 @@ namespace {
 /// How long to wait for the end of a reply that has already said all that is needed.
 constexpr Duration linger = 50ms;
 
-bool is_event_stream(const http::Response& response) {
-  return contains(lower(response.header("content-type")), "text/event-stream");
-}
-
-/// Revision 2025-03-26 lets a server send its messages in a list.
-Json::array_t messages_in(Json json) {
-  if (json.is_array()) return std::move(json.get_ref<Json::array_t&>());
-  Json::array_t messages;
-  messages.push_back(std::move(json));
-  return messages;
-}
-
 }  // namespace
 
-Channel::Channel(http::Connection& connection, http::Request model, Report& report)
-    : connection_(connection), model_(std::move(model)), report_(report) {}
+Channel::Channel(http::Connection& connection, ReplyReader& reader, http::Request model, Report& report)
+    : connection_(connection), reader_(reader), model_(std::move(model)), report_(report) {}
 
 http::Request Channel::prepare(const std::string& method, const Fields& headers) const {
   http::Request request = model_;
@@ -55,7 +43,7 @@ Task<Attempt<std::unique_ptr<http::Transfer>>> Channel::start(http::Request requ
   // The status decides; a body that stalls or overflows does not change that.
   co_await transfer->end_within(1s);
   if (response.status != 0) response.error.reset();
-  co_return http_failure(response);
+  co_return http_failure(std::move(response));
 }
 
 Task<Attempt<std::unique_ptr<http::Transfer>>> Channel::post(const Json& message, const Fields& headers) {
@@ -79,6 +67,7 @@ Task<Attempt<void>> Channel::notify(std::string method) {
 
 Task<Attempt<Json>> Channel::request(std::string method, Json params, Fields headers) {
   const int id = ++last_id_;
+  listing_ = method == "tools/list";
   Json message = Json::object();
   message["jsonrpc"] = "2.0";
   message["id"] = id;
@@ -90,7 +79,7 @@ Task<Attempt<Json>> Channel::request(std::string method, Json params, Fields hea
     co_await (*transfer)->end_within(linger);
     co_return co_await read_event_reply(*legacy_stream_, id);
   }
-  if (!is_event_stream((*transfer)->response())) co_return co_await read_json_reply(**transfer, id);
+  if (!(*transfer)->response().is_event_stream()) co_return co_await read_json_reply(**transfer, id);
   Stream stream;
   stream.transfer = std::move(*transfer);
   auto reply = co_await read_event_reply(stream, id);
@@ -98,17 +87,32 @@ Task<Attempt<Json>> Channel::request(std::string method, Json params, Fields hea
   co_return reply;
 }
 
+// The time that this takes is the monitor's, and must not count against the server.
+Task<Result<ReplyPointer>> Channel::parse(std::string text, int id) {
+  const Instant began = steady_now();
+  report_.bytes += text.size();
+  auto reply = co_await reader_.read(std::move(text), listing_ ? std::optional(id) : std::nullopt);
+  if (reply) last_reply_ = *reply;
+  const auto taken = steady_now() - began;
+  model_.deadline += taken;
+  *report_.own_seconds += in_seconds(taken);
+  co_return reply;
+}
+
 Task<Attempt<Json>> Channel::read_json_reply(http::Transfer& transfer, int id) {
+  constexpr std::size_t most_quoted = 16 * limits::kibibyte;
   co_await transfer.end();
-  const http::Response& response = transfer.response();
-  if (response.error) co_return http_failure(response);
-  auto json = parse_json(response.body);
-  if (json) {
-    for (Json& message : messages_in(std::move(*json))) {
-      if (is_response_to(message, id)) co_return result_of(std::move(message));
-    }
+  http::Response& response = transfer.response();
+  if (response.error) {
+    report_.bytes += transfer.dropped() ? limits::reply_bytes : response.body.size();
+    co_return http_failure(std::move(response));
   }
-  std::string problem = json ? "is not a JSON-RPC response to the request" : json.error();
+  std::string body = std::exchange(response.body, response.body.substr(0, most_quoted));
+  const auto reply = co_await parse(std::move(body), id);
+  for (std::size_t nth = 0; reply && nth < (*reply)->messages.size(); ++nth) {
+    if (is_response_to((*reply)->messages[nth], id)) co_return result_of((*reply)->messages[nth]);
+  }
+  std::string problem = reply ? "is not a JSON-RPC response to the request" : reply.error();
   if (trim(response.body).starts_with('<')) problem = "is a web page, not JSON";
   if (response.body.empty()) problem = "is empty";
   auto failure = failed(Failure::Kind::protocol, "the reply " + problem);
@@ -131,8 +135,9 @@ Task<std::optional<SseEvent>> Channel::next_event(Stream& stream) {
 Task<Attempt<Json>> Channel::read_event_reply(Stream& stream, int id) {
   constexpr int most_answers = 20;
   for (int answers = 0;;) {
-    const auto event = co_await next_event(stream);
+    auto event = co_await next_event(stream);
     if (!event) {
+      report_.bytes += stream.transfer->dropped() ? limits::reply_bytes : 0;
       const http::Response ended = stream.transfer->response();
       const bool resumed = co_await resume(stream);
       if (resumed) continue;
@@ -140,10 +145,10 @@ Task<Attempt<Json>> Channel::read_event_reply(Stream& stream, int id) {
       co_return failed(Failure::Kind::protocol, "the event stream ended without a response");
     }
     if (event->type != "message") continue;
-    auto json = parse_json(event->data);
-    if (!json) co_return failed(Failure::Kind::protocol, "an event in the reply " + json.error());
-    for (Json& message : messages_in(std::move(*json))) {
-      if (is_response_to(message, id)) co_return result_of(std::move(message));
+    const auto reply = co_await parse(std::move(event->data), id);
+    if (!reply) co_return failed(Failure::Kind::protocol, "an event in the reply " + reply.error());
+    for (const Json& message : (*reply)->messages) {
+      if (is_response_to(message, id)) co_return result_of(message);
       Json answer = answer_to_server(message);
       if (!answer.is_null() && ++answers <= most_answers) co_await post_only(std::move(answer));
     }
@@ -154,14 +159,14 @@ Task<bool> Channel::resume(Stream& stream) {
   const Duration delay = std::max<Duration>(stream.parser.retry().value_or(0ms), 50ms);
   const auto& error = stream.transfer->response().error;
   if (legacy_stream_ || revision_ == modern_revision || stream.parser.last_id().empty() ||
-      (error && error->over_limit) || steady_now() + delay >= model_.deadline) {
+      (error && error->over_limit) || stream.transfer->dropped() || steady_now() + delay >= model_.deadline) {
     co_return false;
   }
   co_await sleep_for(delay);
   Fields headers;
   headers.emplace_back("Last-Event-ID", stream.parser.last_id());
   auto transfer = co_await start(prepare("GET", headers));
-  if (!transfer || !is_event_stream((*transfer)->response())) co_return false;
+  if (!transfer || !(*transfer)->response().is_event_stream()) co_return false;
   stream.transfer = std::move(*transfer);
   stream.parser.restart();
   co_return true;
@@ -171,7 +176,7 @@ Task<Attempt<void>> Channel::open_legacy_stream() {
   const Fields no_headers;
   auto transfer = co_await start(prepare("GET", no_headers));
   if (!transfer) co_return tl::unexpected(transfer.error());
-  if (!is_event_stream((*transfer)->response())) {
+  if (!(*transfer)->response().is_event_stream()) {
     auto failure = failed(Failure::Kind::protocol, "the reply is not an event stream");
     failure.value().response = (*transfer)->response();
     co_return failure;

@@ -4,6 +4,7 @@
 
 #include "probes/http/connection.hpp"
 #include "probes/mcp/messages.hpp"
+#include "probes/mcp/reply_reader.hpp"
 #include "probes/mcp/sse.hpp"
 
 namespace mcpcanary::mcp {
@@ -13,9 +14,9 @@ class Channel {
  public:
   /// Every request starts as a copy of `model`, with its URL, headers and deadline. What is learnt about the
   /// connection goes into `report`.
-  Channel(http::Connection& connection, http::Request model, Report& report);
+  Channel(http::Connection& connection, ReplyReader& reader, http::Request model, Report& report);
 
-  /// Gives the response's result.
+  /// Gives the response's result. That of tools/list comes without its tools, which are in `last_reply`.
   Task<Attempt<Json>> request(std::string method, Json params, Fields headers);
   Task<Attempt<void>> notify(std::string method);
   /// Switches to HTTP+SSE: opens the stream and waits to be told where to post.
@@ -25,6 +26,7 @@ class Channel {
 
   /// Sent as MCP-Protocol-Version from now on; empty for no header.
   void set_revision(std::string revision) { revision_ = std::move(revision); }
+  const ReplyPointer& last_reply() const { return last_reply_; }
   bool has_session() const { return !session_.empty(); }
 
  private:
@@ -34,6 +36,7 @@ class Channel {
     std::deque<SseEvent> events;
 
     void read_arrivals() {
+      if (transfer->dropped()) parser.restart();
       for (auto& event : parser.feed(transfer->take_body())) events.push_back(std::move(event));
     }
   };
@@ -44,15 +47,19 @@ class Channel {
   Task<Attempt<void>> post_only(Json message);
   static Task<std::optional<SseEvent>> next_event(Stream& stream);
   Task<Attempt<Json>> read_event_reply(Stream& stream, int id);
-  static Task<Attempt<Json>> read_json_reply(http::Transfer& transfer, int id);
+  Task<Result<ReplyPointer>> parse(std::string text, int id);
+  Task<Attempt<Json>> read_json_reply(http::Transfer& transfer, int id);
   Task<bool> resume(Stream& stream);
 
   http::Connection& connection_;
+  ReplyReader& reader_;
   http::Request model_;
   Report& report_;
   std::string revision_;
   std::string session_;
   int last_id_ = 0;
+  bool listing_ = false;
+  ReplyPointer last_reply_;
   std::optional<Stream> legacy_stream_;
 };
 

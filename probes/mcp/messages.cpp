@@ -2,15 +2,12 @@
 
 #include <set>
 
-#include "base/crypto.hpp"
 #include "base/text.hpp"
 #include "base/version.hpp"
 #include "config/settings.hpp"
 
 namespace mcpcanary::mcp {
 namespace {
-
-constexpr const char* header_annotation = "x-mcp-header";
 
 Json client_info() { return {{"name", "mcpcanary"}, {"version", version}}; }
 
@@ -53,27 +50,12 @@ Result<void> mirror_parameters(const Json& schema, const Json& value, Fields& he
   return {};
 }
 
-std::uint64_t checksum(std::string_view text) {
-  std::uint64_t sum = 0;
-  for (const char byte : sha256(text).substr(0, sizeof sum)) sum = sum << 8U | static_cast<unsigned char>(byte);
-  return sum;
-}
-
-/// Sorts the lists whose order means nothing in JSON Schema.
-void sort_unordered_lists(Json& schema) {
-  if (!schema.is_structured()) return;
-  for (const auto& item : schema.items()) {
-    Json& value = item.value();
-    sort_unordered_lists(value);
-    const bool unordered =
-        schema.is_object() && has(std::array{"required", "enum", "type", "anyOf", "oneOf", "allOf"}, item.key());
-    if (unordered && value.is_array()) std::sort(value.begin(), value.end());
-  }
-}
-
 }  // namespace
 
 tl::unexpected<Failure> http_failure(http::Response response) {
+  // A failure is kept through a whole experiment, and only its start is ever read.
+  constexpr std::size_t most_kept = 64 * limits::kibibyte;
+  if (response.body.capacity() > most_kept) response.body.substr(0, most_kept).swap(response.body);
   Failure failure;
   if (!response.error) failure.code = error_code(parse_json(response.body).value_or(Json()));
   failure.response = std::move(response);
@@ -152,13 +134,6 @@ Result<Fields> parameter_headers(const Json& input_schema, const Json& arguments
   Fields headers;
   std::set<std::string> seen;
   return mirror_parameters(input_schema, arguments, headers, seen).map([&] { return headers; });
-}
-
-ToolDigest tool_digest(const Json& tool) {
-  Json schemas = Json::array({member(tool, "inputSchema"), member(tool, "outputSchema")});
-  sort_unordered_lists(schemas);
-  const std::string prose = text_at(tool, "description") + dump(member(tool, "annotations"));
-  return {checksum(dump(schemas)), checksum(prose)};
 }
 
 std::string result_text(const Json& result) {

@@ -11,6 +11,8 @@ inline constexpr const char* newest_legacy_revision = "2025-11-25";
 /// The first without a handshake or sessions.
 inline constexpr const char* modern_revision = "2026-07-28";
 
+inline constexpr const char* header_annotation = "x-mcp-header";
+
 inline constexpr int method_not_found = -32601;
 inline constexpr int unsupported_version = -32022;
 
@@ -38,7 +40,6 @@ std::string header_value(std::string_view text);
 /// The Mcp-Param headers that a tool's schema asks for. Fails if its annotations are invalid.
 Result<Fields> parameter_headers(const Json& input_schema, const Json& arguments);
 
-ToolDigest tool_digest(const Json& tool);
 /// The text of a tools/call result, structured content included.
 std::string result_text(const Json& result);
 

@@ -8,6 +8,27 @@
 namespace mcpcanary::mcp {
 namespace {
 
+bool echoes(const std::string& name, const std::vector<Secret>& secrets) {
+  constexpr std::size_t revealing = 12;
+  return std::any_of(secrets.begin(), secrets.end(), [&](const Secret& secret) {
+    return secret.reveal().size() >= revealing && contains(name, secret.reveal().substr(0, revealing));
+  });
+}
+
+SharedTools tools_in(const std::vector<ReplyPointer>& pages, const std::vector<Secret>& secrets) {
+  const auto reveals = [&](const ToolDigests::value_type& tool) { return echoes(tool.first, secrets); };
+  if (pages.size() == 1) {
+    const ToolDigests& only = pages.front()->tools->digests;
+    if (std::none_of(only.begin(), only.end(), reveals)) return {pages.front(), &only};
+  }
+  const auto all = std::make_shared<ToolDigests>();
+  for (const ReplyPointer& page : pages) {
+    for (const auto& tool : page->tools->digests)
+      (*all)[reveals(tool) ? scrub(tool.first, secrets) : tool.first] = tool.second;
+  }
+  return all;
+}
+
 /// One pass through the steps, in one MCP session.
 class Conversation {
  public:
@@ -18,7 +39,7 @@ class Conversation {
     auto outcome = co_await open(memory);
     if (outcome && plan_.until >= Step::listing) {
       begin(Step::listing, Phase::listing);
-      outcome = co_await list_tools();
+      outcome = co_await list_tools(memory);
     }
     if (outcome && plan_.until >= Step::call && target_.call) {
       begin(Step::call, Phase::call);
@@ -34,16 +55,17 @@ class Conversation {
   }
 
  private:
-  double connecting_seconds() const {
-    double total = 0;
+  /// What does not belong to a step: connecting, and the monitor's own work.
+  double other_seconds() const {
+    double total = *report_.own_seconds;
     for (const auto& [phase, seconds] : report_.timings) total += phase < Phase::greeting ? seconds : 0;
     return total;
   }
 
   void end_step() {
-    const double connecting = connecting_seconds() - std::exchange(connecting_before_, connecting_seconds());
+    const double other = other_seconds() - std::exchange(other_before_, other_seconds());
     const Instant now = steady_now();
-    report_.timings[phase_] = std::max(0.0, in_seconds(now - std::exchange(step_started_, now)) - connecting);
+    report_.timings[phase_] = std::max(0.0, in_seconds(now - std::exchange(step_started_, now)) - other);
   }
 
   void begin(Step step, Phase phase) {
@@ -72,15 +94,15 @@ class Conversation {
     return channel_.request(method, std::move(params), {});
   }
 
-  Task<Attempt<void>> list_tools() {
-    ToolDigests tools;
+  Task<Attempt<void>> list_tools(Memory& memory) {
+    std::vector<ReplyPointer> pages;
     std::set<std::string> cursors;
     Json params = Json::object();
     for (bool more = offers_tools_ || target_.call || !target_.expect_tools.empty(); more;) {
       auto page = co_await ask("tools/list", params, Fields());
       if (!page && !offers_tools_ && page.error().code == method_not_found) break;
       if (!page) co_return tl::unexpected(std::move(page.error()));
-      if (auto read = read_page(*page, tools); !read) co_return read;
+      if (auto read = add_page(*page, pages); !read) co_return read;
       more = member(*page, "nextCursor").is_string();
       params["cursor"] = text_at(*page, "nextCursor");
       if (more && !cursors.insert(text_at(*page, "nextCursor")).second) {
@@ -91,29 +113,33 @@ class Conversation {
                          fmt::format("the tool list is longer than {} pages", limits::tool_pages));
       }
     }
+    report_.tools = tools_in(pages, report_.secrets);
+    std::erase_if(pages, [](const ReplyPointer& page) { return !page->reusable; });
+    memory.tool_pages = std::move(pages);
     std::vector<std::string> missing = plan_.assertions ? target_.expect_tools : std::vector<std::string>();
-    std::erase_if(missing, [&](const std::string& name) { return tools.contains(name); });
-    report_.tools = std::move(tools);
+    std::erase_if(missing, [&](const std::string& name) { return report_.tools->contains(name); });
     if (!missing.empty()) co_return failed(Failure::Kind::assertion, "it does not list the tool " + join_some(missing));
     co_return Attempt<void>();
   }
 
-  Attempt<void> read_page(const Json& page, ToolDigests& tools) {
-    if (!member(page, "tools").is_array()) {
+  Attempt<void> add_page(const Json& result, std::vector<ReplyPointer>& pages) {
+    const ReplyPointer& reply = channel_.last_reply();
+    if (!reply->tools) {
       auto failure = failed(Failure::Kind::protocol, "the result has no list of tools");
-      failure.value().response.body = dump(page);
+      failure.value().response.body = dump(result);
       return failure;
     }
-    for (const Json& tool : list_at(page, "tools")) {
-      const std::string name = text_at(tool, "name");
-      if (name.empty()) return failed(Failure::Kind::protocol, "a tool in the list has no name");
-      if (target_.call && name == target_.call->tool) called_schema_ = member(tool, "inputSchema");
-      const bool echoes = std::any_of(report_.secrets.begin(), report_.secrets.end(), [&](const Secret& secret) {
-        return secret.reveal().size() >= 12 && contains(name, secret.reveal().substr(0, 12));
-      });
-      tools[echoes ? scrub(name, report_.secrets) : printable(name)] = tool_digest(tool);
+    const ToolPage& page = *reply->tools;
+    if (!page.problem.empty()) return failed(Failure::Kind::protocol, page.problem);
+    if (const auto schema = page.header_schemas.find(target_.call ? target_.call->tool : "");
+        schema != page.header_schemas.end()) {
+      called_schema_ = schema->second;
     }
-    if (tools.size() > limits::tools)
+    // Of a page that is not worth keeping, only the digests may stay in memory.
+    pages.push_back(reply->reusable ? reply : std::make_shared<Reply>(Reply{.tools = ToolPage{page.digests}}));
+    std::size_t tools = 0;
+    for (const ReplyPointer& each : pages) tools += each->tools->digests.size();
+    if (tools > limits::tools)
       return failed(Failure::Kind::protocol, fmt::format("it lists more than {} tools", limits::tools));
     return {};
   }
@@ -160,7 +186,7 @@ class Conversation {
   Step step_ = Step::greeting;
   Phase phase_ = Phase::greeting;
   Instant step_started_ = steady_now();
-  double connecting_before_ = connecting_seconds();
+  double other_before_ = other_seconds();
   bool greeted_ = false;
   bool modern_ = false;
   bool offers_tools_ = false;
@@ -182,22 +208,23 @@ Result<http::Request> model_request(const TargetSettings& target, http::SecretFi
 
 }  // namespace
 
-Task<Report> probe(http::Connection& connection, const TargetSettings& target, Memory& memory,
+Task<Report> probe(http::Connection& connection, ReplyReader& reader, const TargetSettings& target, Memory& memory,
                    http::SecretFields authorization, Plan plan) {
   const Instant started = steady_now();
   Report report;
-  const auto model = model_request(target, std::move(authorization));
+  auto model = model_request(target, std::move(authorization));
   if (!model) {
     report.failure = http_failure({.error = http::Error{http::Fault::not_sent, model.error()}}).value();
     co_return report;
   }
   report.secrets = model->secrets();
+  if (memory.volume != Volume::small) model->seconds_given_way = report.own_seconds;
   // A session may expire at any time, so a probe that loses its own tries once more.
   for (int tries_left = 2; tries_left > 0; --tries_left) {
-    Channel channel(connection, *model, report);
+    Channel channel(connection, reader, *model, report);
     Conversation conversation(channel, target, plan, report);
     auto outcome = co_await conversation.run(memory);
-    report.seconds = in_seconds(steady_now() - started);
+    report.seconds = std::max(0.0, in_seconds(steady_now() - started) - *report.own_seconds);
     const bool try_again = !outcome && conversation.lost_session(outcome.error());
     report.failure = outcome ? std::nullopt : std::optional(std::move(outcome.error()));
     if (report.failure && report.failure->response.status != 0) report.http_status = report.failure->response.status;
@@ -208,6 +235,10 @@ Task<Report> probe(http::Connection& connection, const TargetSettings& target, M
     co_await channel.close();
     if (!try_again) break;
   }
+  constexpr std::size_t large = 256 * limits::kibibyte;
+  // A probe that ended early has not shown that the replies are small.
+  if (report.bytes >= large || report.tools || memory.volume == Volume::unknown)
+    memory.volume = report.bytes >= large ? Volume::large : Volume::small;
   if (!report.failure && plan.assertions && target.max_latency && report.seconds > in_seconds(*target.max_latency)) {
     const auto taken = in_words(from_unix(report.seconds).time_since_epoch());
     report.failure = failed(Failure::Kind::assertion, fmt::format("the probe took {}, more than the max_latency of {}",

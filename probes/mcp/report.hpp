@@ -39,8 +39,12 @@ struct Report {
   /// In seconds, for the phases that were reached.
   std::map<Phase, double> timings;
   double seconds = 0;
+  /// Spent in parsing, or in waiting for the monitor's other work, and left out of the other times.
+  std::shared_ptr<double> own_seconds = std::make_shared<double>();
+  /// About how much the replies held.
+  std::size_t bytes = 0;
   std::optional<Time> certificate_expiry;
-  std::optional<ToolDigests> tools;
+  SharedTools tools;
   /// Whatever the server could have echoed.
   std::vector<Secret> secrets;
 };

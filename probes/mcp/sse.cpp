@@ -8,24 +8,33 @@ namespace mcpcanary::mcp {
 
 std::vector<SseEvent> SseParser::feed(std::string_view bytes) {
   std::vector<SseEvent> events;
-  for (const char byte : bytes) {
-    const bool second_half_of_crlf = after_carriage_return_ && byte == '\n';
-    after_carriage_return_ = byte == '\r';
-    if (byte != '\r' && byte != '\n') {
-      line_ += byte;
-    } else if (!second_half_of_crlf) {
+  // Each search resumes where it left off, so that one kind of line end does not make the other's quadratic.
+  std::size_t carriage_return = bytes.find('\r');
+  std::size_t line_feed = bytes.find('\n');
+  for (std::size_t at = 0; at < bytes.size();) {
+    if (carriage_return < at) carriage_return = bytes.find('\r', at);
+    if (line_feed < at) line_feed = bytes.find('\n', at);
+    const std::size_t end = std::min({carriage_return, line_feed, bytes.size()});
+    const bool second_half_of_crlf = after_carriage_return_ && line_feed == at;
+    after_carriage_return_ = end == carriage_return;
+    line_.append(bytes.substr(at, end - at));
+    if (end < bytes.size() && !second_half_of_crlf) {
       end_line(events);
       line_.clear();
     }
+    at = end + 1;
   }
   return events;
 }
 
 void SseParser::restart() {
-  SseParser fresh;
-  fresh.last_id_ = fresh.pending_id_ = last_id_;
-  fresh.retry_ = retry_;
-  *this = std::move(fresh);
+  // Clearing would keep their memory.
+  std::string().swap(line_);
+  std::string().swap(pending_.data);
+  pending_.type.clear();
+  pending_id_ = last_id_;
+  after_carriage_return_ = false;
+  first_line_ = true;
 }
 
 void SseParser::end_line(std::vector<SseEvent>& events) {
@@ -42,6 +51,11 @@ void SseParser::end_line(std::vector<SseEvent>& events) {
   const std::string_view field = line.substr(0, line.find(':'));
   std::string_view value = line.substr(std::min(field.size() + 1, line.size()));
   if (value.starts_with(' ')) value.remove_prefix(1);
+  if (field == "data" && pending_.data.empty()) {
+    // The usual event is one long line, which is worth moving.
+    line_.erase(0, line_.size() - value.size()).push_back('\n');
+    return pending_.data.swap(line_);
+  }
   if (field == "data") pending_.data.append(value).push_back('\n');
   if (field == "event") pending_.type = value;
   if (field == "id" && !has_control_characters(value)) pending_id_ = value;

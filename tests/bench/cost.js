@@ -18,6 +18,7 @@ async function blackboxCost(t, url, bundle, token) {
     body: '{"jsonrpc":"2.0","id":1,"method":"ping"}',
     preferred_ip_protocol: 'ip4',
     bearer_token: token,
+    headers: { 'Mcp-Method': 'tools/list' },
   };
   const config = write(folder(t), 'blackbox.yml', { modules: { post: { prober: 'http', http } } });
   const args = [`--config.file=${config}`, `--web.listen-address=${address}`];
@@ -37,8 +38,8 @@ async function blackboxCost(t, url, bundle, token) {
   };
 }
 
-async function compare(t, scheme, path, settings) {
-  const [server, issuer] = [await startFastServer(t), await startIssuer(t)];
+async function compare(t, scheme, path, settings, list = {}) {
+  const [server, issuer] = [await startFastServer(t, list), await startIssuer(t)];
   const url = server[scheme] + path;
   const daemon = await startMeasured(t, {
     defaults: { interval: '1s', tls: { ca_file: server.bundle } },
@@ -57,7 +58,7 @@ async function compare(t, scheme, path, settings) {
 
 export async function cost() {
   const transports = [
-    ['HTTP', 'http', {}, 0.25],
+    ['HTTP', 'http', {}, 0.2],
     ['HTTPS', 'https', {}, 0.8],
     ['HTTPS with keep_alive', 'https', { keep_alive: true }, 0.15],
   ];
@@ -72,5 +73,18 @@ export async function cost() {
         target,
       );
     }
+  }
+}
+
+/** blackbox_exporter reads the same reply. */
+export async function lists() {
+  for (const [name, scheme, list, target] of [
+    ['40 tools in 100 KB, JSON, HTTP', 'http', { listed: 40 }, 0.35],
+    ['40 tools in 100 KB, SSE, HTTP', 'http', { listed: 40, asEvent: true }, 0.35],
+    ['40 tools in 100 KB, JSON, HTTPS', 'https', { listed: 40 }, 0.8],
+    ['40 tools in 100 KB, SSE, HTTPS', 'https', { listed: 40, asEvent: true }, 0.8],
+    ['200 tools in 512 KB, JSON, HTTP', 'http', { listed: 200 }, 0.5],
+  ]) {
+    report(`CPU ratio, ${name}`, await staged((t) => compare(t, scheme, '/mcp', {}, list)), target);
   }
 }

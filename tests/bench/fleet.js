@@ -2,12 +2,13 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as pause } from 'node:timers/promises';
+import { peakMebibytes } from '../support/fleet.js';
 import { startIssuer } from '../support/issuer.js';
 import { listen } from '../support/net.js';
 import { withFaults, write } from '../support/processes.js';
 import { until } from '../support/wait.js';
 import { credentialFor, dropOldKey, startReceiver, startWorld } from '../support/world.js';
-import { cpuSeconds, manyTargets, peakMebibytes, report, staged, startFastServer, startMeasured } from './stage.js';
+import { cpuSeconds, manyTargets, report, staged, startFastServer, startMeasured } from './stage.js';
 
 /** The first round, and then two scheduled ones for every target. */
 const watchSeconds = 170;
@@ -39,10 +40,10 @@ function startLag(server) {
   return `${Math.round((quantile(lags, 0.99) - quantile(lags, 0.01)) * 1000)} ms over ${lags.length} probes`;
 }
 
-async function watchFleet(t, count, { spoil, env, resource } = {}) {
+async function watchFleet(t, count, { spoil, env, resource, list } = {}) {
   const [issuer, slack] = [await startIssuer(t), await startReceiver(t)];
   const refused = (await issuer.mint('http://any.example')).split('.')[0];
-  const server = await startFastServer(t, { refused, log: true });
+  const server = await startFastServer(t, { refused, log: true, ...list });
   const targets = manyTargets(count, `${server.http}/mcp`, { credential: 'main' });
   await spoil?.(targets);
   const credential = credentialFor(issuer, { resource: resource ?? server.http, jwks_interval: undefined });
@@ -78,15 +79,16 @@ async function rotateUnder({ daemon, issuer, server, slack }) {
     '  Slack messages, mints, JWKS fetches',
     `${slack.requests.length}, ${issuer.tokens.length - mints}, ${issuer.count('GET /jwks') - fetches}`,
   );
-  report('  peak RSS', `${peakMebibytes(daemon.pid).toFixed(0)} MiB`);
+  report('  peak RSS', `${peakMebibytes(daemon.pid).toFixed(0)} MiB`, '160 MiB');
 }
 
+/** Each target lists 40 tools in 100 KB, and no two list the same. */
 export async function scale() {
   const fleets = await Promise.all(
     [10, 1000, 10_000].map((count, index) =>
       staged(async (t) => {
         await pause(index * 3000);
-        const fleet = await watchFleet(t, count);
+        const fleet = await watchFleet(t, count, { list: { listed: 40, distinct: true } });
         const { daemon, server, cpu, memory } = fleet;
         report(
           `${count} targets: start-up, CPU, peak RSS`,
@@ -94,9 +96,9 @@ export async function scale() {
           { 10: '30 MiB', 10_000: '200 MiB' }[count],
         );
         report(
-          `${count} targets: p99 start lag, incidents`,
-          `${startLag(server)}, ${(await daemon.incidents()).length}`,
-          '100 ms, 0',
+          `${count} targets: p99 start lag, incidents, discarded`,
+          `${startLag(server)}, ${(await daemon.incidents()).length}, ${await daemon.metric('probes_discarded_total')}`,
+          '100 ms, 0, 0',
         );
         if (count === 10_000) await rotateUnder(fleet);
         return [daemon.startSeconds, cpu, memory];

@@ -2,6 +2,7 @@
 import { readFileSync, readdirSync } from 'node:fs';
 import { authority } from '../support/certificates.js';
 import { Daemon } from '../support/daemon.js';
+import { listingOf, realisticTools } from '../support/fleet.js';
 import { freeAddress } from '../support/net.js';
 import { folder, write } from '../support/processes.js';
 import { startNginx } from '../support/programs.js';
@@ -21,10 +22,6 @@ export function cpuSeconds(pid) {
   return readdirSync(`/proc/${pid}/task`).reduce((sum, thread) => sum + nanoseconds(thread), 0) / 1e9;
 }
 
-export function peakMebibytes(pid) {
-  return Number(/VmHWM:\s+(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'utf8'))[1]) / 1024;
-}
-
 const respond = (id, result) => `return 200 '${JSON.stringify({ jsonrpc: '2.0', id, result })}';`;
 const tools = ['search', 'fetch', 'summarize'].map((name) => ({
   name,
@@ -36,15 +33,21 @@ const capabilities = { tools: {} };
 /**
  * /mcp speaks 2026-07-28, in two requests. /legacy speaks 2025-11-25 with a session, in four; nginx cannot read a
  * body, so it tells the notification from the listing by length. Tokens that start with `refused` get a 401 on /mcp
- * once the file `rotated` exists in the folder. Each request to /mcp is logged with its time.
+ * once the file `rotated` exists in the folder. Each request to /mcp is logged with its time. With `listed`, /mcp lists
+ * that many tools of a real size, as JSON or as an event, and with `distinct` each target's list differs.
  */
-export async function startFastServer(t, { refused = 'nothing', log = false } = {}) {
+export async function startFastServer(t, { refused = 'nothing', log = false, listed, asEvent, distinct } = {}) {
   const ca = await authority(t);
   const plain = await freeAddress();
   const secure = await freeAddress();
   const { certFile, keyFile } = await ca.issue(secure.split(':')[0]);
   const state = folder(t);
   const notification = JSON.stringify({ jsonrpc: '2.0', method: 'notifications/initialized' });
+  const listing = listingOf(realisticTools(listed ?? 0, distinct ? '<!--# echo var="salt" -->' : '')).replaceAll(
+    '\\"salt\\"',
+    '"salt"',
+  );
+  const file = write(state, 'listing', asEvent ? `event: message\ndata: ${listing}\n\n` : listing);
   await startNginx(
     t,
     plain,
@@ -59,8 +62,12 @@ export async function startFastServer(t, { refused = 'nothing', log = false } = 
       location /mcp {
         access_log ${state}/starts.log starts if=$greets;
         if (-f $stranded) { return 401; }
-        if ($http_mcp_method = tools/list) { ${respond(2, { tools })} }
+        if ($http_mcp_method = tools/list) { ${listed ? 'error_page 418 =200 /listing?$args; return 418;' : respond(2, { tools })} }
         ${respond(1, { supportedVersions: ['2026-07-28'], capabilities })}
+      }
+      location = /listing {
+        set $salt $args; ssi ${distinct ? 'on' : 'off'}; ssi_types *; sendfile on; alias ${file};
+        default_type ${asEvent ? 'text/event-stream' : 'application/json'};
       }
       location /legacy {
         add_header Mcp-Session-Id session;

@@ -71,12 +71,60 @@ TEST(SendPolicy, BacksOffFromASecondToAMinuteAndHonoursRetryAfter) {
 }
 
 TEST(SendPolicy, SendsAnIssuersFaultAloneAndAheadOfADigest) {
-  std::deque<Notification> queue;
-  for (int id = 1; id <= 6; ++id) queue.push_back(notification_of({id, {id == 6 ? old_key : search_target}}));
-  EXPECT_THAT(SendPolicy().next(queue, slack_receiver, noon).send, ElementsAre(5));
-  queue.pop_back();
-  EXPECT_THAT(SendPolicy().next(queue, slack_receiver, noon + 1s).send, ElementsAre(0, 1, 2, 3, 4));
-  EXPECT_THAT(SendPolicy().next(queue, webhook_receiver, noon).send, ElementsAre(0));
+  Backlog backlog;
+  for (int id = 1; id <= 6; ++id) backlog.add(notification_of({id, {id == 6 ? old_key : search_target}}));
+  EXPECT_THAT(SendPolicy().next(backlog, slack_receiver, noon).send, ElementsAre(6));
+  backlog.remove(6);
+  EXPECT_THAT(SendPolicy().next(backlog, slack_receiver, noon + 1s).send, ElementsAre(1, 2, 3, 4, 5));
+  EXPECT_THAT(SendPolicy().next(backlog, webhook_receiver, noon).send, ElementsAre(1));
+}
+
+Notification event_of(std::int64_t id, const Subject& subject, Event event, Severity severity = Severity::critical) {
+  Notification notification = notification_of({id, {.subject = subject, .severity = severity}});
+  notification.event = event;
+  return notification;
+}
+
+std::vector<Backlog::Ticket> drain(Backlog& backlog) {
+  std::vector<Backlog::Ticket> order;
+  while (const auto next = backlog.most_urgent()) backlog.remove(order.emplace_back(*next));
+  return order;
+}
+
+TEST(Backlog, PutsSharedFaultsFirstThenCriticalOnesAndLastWhatIsOver) {
+  Backlog backlog;
+  backlog.add(event_of(1, {Scope::target, "over"}, Event::opened));
+  backlog.add(event_of(1, {Scope::target, "over"}, Event::resolved));
+  backlog.add(event_of(2, {Scope::target, "slow"}, Event::opened, Severity::warning));
+  backlog.add(event_of(3, {Scope::target, "down"}, Event::opened));
+  backlog.add(event_of(4, old_key, Event::opened, Severity::warning));
+  EXPECT_THAT(backlog.unsent_story_of(1), ElementsAre(1, 2));
+  EXPECT_THAT(backlog.unsent_story_of(3), ElementsAre());
+  EXPECT_THAT(drain(backlog), ElementsAre(5, 4, 3, 1, 2));
+}
+
+TEST(Backlog, KeepsTheOrderOfOneSubjectAndHoldsAMergeForItsSuccessor) {
+  Backlog backlog;
+  backlog.add(event_of(1, search_target, Event::resolved));
+  backlog.add(event_of(2, search_target, Event::opened));
+  EXPECT_THAT(drain(backlog), ElementsAre(1, 2));
+
+  backlog.add(event_of(3, old_key, Event::opened));
+  Notification merged = notification_of({.id = 2, .finding = {search_target}, .merged_into = 3});
+  merged.event = Event::resolved;
+  backlog.add(merged);
+  backlog.set_in_flight(3, true);
+  EXPECT_EQ(backlog.most_urgent(), std::nullopt);
+  backlog.remove(3);
+  EXPECT_EQ(backlog.most_urgent(), 4);
+}
+
+TEST(SendPolicy, GivesChatOneMessageForWhatEndedBeforeItWasSent) {
+  Backlog backlog;
+  backlog.add(event_of(1, search_target, Event::opened));
+  backlog.add(event_of(1, search_target, Event::resolved));
+  EXPECT_THAT(SendPolicy().next(backlog, slack_receiver, noon + 1s).send, ElementsAre(1, 2));
+  EXPECT_THAT(SendPolicy().next(backlog, webhook_receiver, noon + 1s).send, ElementsAre(1));
 }
 
 /// The body that a receiver gets for an incident in which every text is far too long.

@@ -1,4 +1,5 @@
 #include "probes/mcp/messages.hpp"
+#include "probes/mcp/reply.hpp"
 #include "probes/mcp/sse.hpp"
 #include "tests/unit/helpers.hpp"
 

@@ -44,7 +44,7 @@ TEST(Database, OfTheFirstFormatOpensWhole) {
                        controls.requests.at(ControlRequest::refresh).size()),
             std::tuple(1, 1, 1));
   EXPECT_GT(load_mints(*database).at("main").used(incidents[0].opened_at), 1);
-  EXPECT_TRUE(load_tools(*database).at("search").digests.contains("search"));
+  EXPECT_TRUE(load_tools(*database).at("search").digests->contains("search"));
   EXPECT_GT(load_rollups(*database, "search", one_day).at(0).down, 0);
 }
 

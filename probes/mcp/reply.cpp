@@ -1,0 +1,76 @@
+#include "probes/mcp/reply.hpp"
+
+#include "base/crypto.hpp"
+#include "base/text.hpp"
+#include "probes/mcp/messages.hpp"
+
+namespace mcpcanary::mcp {
+namespace {
+
+std::uint64_t checksum(std::string_view text) {
+  std::uint64_t sum = 0;
+  for (const char byte : sha256(text).substr(0, sizeof sum)) sum = sum << 8U | static_cast<unsigned char>(byte);
+  return sum;
+}
+
+/// Sorts the lists whose order means nothing in JSON Schema.
+void sort_unordered_lists(Json& schema) {
+  if (!schema.is_structured()) return;
+  for (const auto& item : schema.items()) {
+    Json& value = item.value();
+    sort_unordered_lists(value);
+    const bool unordered =
+        schema.is_object() && has(std::array{"required", "enum", "type", "anyOf", "oneOf", "allOf"}, item.key());
+    if (unordered && value.is_array()) std::sort(value.begin(), value.end());
+  }
+}
+
+bool mentions_headers(const Json& schema) {
+  return schema.contains(header_annotation) ||
+         (schema.is_structured() && std::any_of(schema.begin(), schema.end(), mentions_headers));
+}
+
+ToolPage read_tools(Json::array_t tools) {
+  ToolPage page;
+  for (Json& tool : tools) {
+    const std::string name = text_at(tool, "name");
+    if (name.empty()) return {.problem = "a tool in the list has no name"};
+    if (const Json& schema = member(tool, "inputSchema"); mentions_headers(schema)) page.header_schemas[name] = schema;
+    page.digests[printable(name)] = tool_digest(std::move(tool));
+    // The caller says that there are too many.
+    if (page.digests.size() > limits::tools) break;
+  }
+  return page;
+}
+
+}  // namespace
+
+// These are stored, so they must stay as they are.
+ToolDigest tool_digest(Json tool) {
+  Json schemas = Json::array();
+  for (const char* name : {"inputSchema", "outputSchema"}) schemas.push_back(std::move(tool[name]));
+  sort_unordered_lists(schemas);
+  const std::string prose = text_at(tool, "description") + dump(member(tool, "annotations"));
+  return {checksum(dump(schemas)), checksum(prose)};
+}
+
+Result<Reply> parse_reply(std::string_view text, std::optional<int> listing) {
+  auto json = parse_json(text);
+  if (!json) return fail("{}", json.error());
+  Reply reply;
+  if (json->is_array()) {
+    reply.messages = std::move(json->get_ref<Json::array_t&>());
+  } else {
+    reply.messages.push_back(std::move(*json));
+  }
+  for (Json& message : reply.messages) {
+    if (!listing || !is_response_to(message, *listing)) continue;
+    if (member(member(message, "result"), "tools").is_array()) {
+      reply.tools = read_tools(std::exchange(message["result"]["tools"].get_ref<Json::array_t&>(), Json::array_t()));
+    }
+    break;
+  }
+  return reply;
+}
+
+}  // namespace mcpcanary::mcp

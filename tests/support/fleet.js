@@ -1,0 +1,53 @@
+// Servers for many targets at once. They are written by hand, since an SDK cannot send what these tests need.
+import { readFileSync } from 'node:fs';
+import { listen, reply } from './net.js';
+import { binary } from './processes.js';
+
+/** About 2.5 KB each, as real servers' tools are. `salt` makes the list differ from others. */
+export const realisticTools = (count, salt = '') =>
+  Array.from({ length: count }, (_, n) => ({
+    name: `manage_project_resource_${n}`,
+    description: `${salt}${'Creates, reads or updates one "resource" of a project.\n'.repeat(12)}`,
+    inputSchema: {
+      type: 'object',
+      required: ['field_1', 'field_0'],
+      properties: Object.fromEntries(
+        Array.from({ length: 12 }, (__, field) => [
+          `field_${field}`,
+          { type: 'string', description: 'What this field means, and when to set it. '.repeat(2), enum: ['b', 'a'] },
+        ]),
+      ),
+    },
+  }));
+
+export const listingOf = (tools) => JSON.stringify({ jsonrpc: '2.0', id: 2, result: { tools } });
+
+const greeting = { jsonrpc: '2.0', id: 1, result: { supportedVersions: ['2026-07-28'], capabilities: { tools: {} } } };
+const json = { 'content-type': 'application/json' };
+
+/**
+ * Targets on so many hosts that their failures form no group. `fleet.answer(n, response)` may take any request, and
+ * `fleet.list(n, response)` a listing, by returning true.
+ */
+export async function startFleet(t, count, name = 't') {
+  const fleet = { listing: listingOf(realisticTools(1)), targets: [] };
+  const serve = (request, response) => {
+    request.resume();
+    const n = Number(request.url.slice(1));
+    if (fleet.answer?.(n, response)) return;
+    if (request.headers['mcp-method'] !== 'tools/list') reply(response, 200, greeting);
+    else if (!fleet.list?.(n, response)) reply(response, 200, fleet.listing, json);
+  };
+  for (let n = 0, host; n < count; n++) {
+    if (n % 2 === 0) host = await listen(t, serve);
+    fleet.targets.push({ name: `${name}${n}`, url: `${host.url}/${n}`, protocol: '2026-07-28' });
+  }
+  return fleet;
+}
+
+export function peakMebibytes(pid) {
+  return Number(/VmHWM:\s+(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'utf8'))[1]) / 1024;
+}
+
+/** A prefix under which allocations fail beyond so many MiB. The sanitizers reserve terabytes, so they get none. */
+export const memoryCap = (mebibytes) => (binary.includes('sanitize') ? [] : ['prlimit', `--data=${mebibytes << 20}`]);
