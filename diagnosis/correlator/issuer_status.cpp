@@ -49,17 +49,6 @@ void add_keys(const IssuerRecord& issuer, const Ledger& ledger, IssuerStatus& st
   }
 }
 
-void ask_for_samples(Turn& turn, const IssuerRecord& issuer, const KeyHistory& history) {
-  const Time* asked_at = find_in(turn.state.sample_requests, issuer.watched.name);
-  const auto interval =
-      sampling_interval(history, asked_at == nullptr ? std::nullopt : std::optional(*asked_at), turn.now.wall);
-  for (const std::string& name : issuer.watched.credentials) {
-    const auto wanted = has(history.status.credentials_without_signer, name) ? std::nullopt : interval;
-    if (std::exchange(turn.state.credentials.at(name).sample_interval, wanted) != wanted)
-      turn.ask(SampleSigners{name, wanted});
-  }
-}
-
 }  // namespace
 
 void update_status(Turn& turn, IssuerRecord& issuer) {
@@ -91,7 +80,20 @@ void update_status(Turn& turn, IssuerRecord& issuer) {
   history.status = std::move(status);
   issuer.saved_ledger_version = history.ledger.version();
   if (changed) turn.ask(SaveIssuer{issuer.watched.name});
-  if (summaries) ask_for_samples(turn, issuer, history);
+}
+
+void ask_for_samples(Turn& turn, const IssuerRecord& issuer) {
+  const KeyHistory& history = turn.state.keys.at(issuer.watched.name);
+  const auto summarized = [&](const std::string& name) { return turn.state.credentials.at(name).held.has_value(); };
+  if (!std::all_of(issuer.watched.credentials.begin(), issuer.watched.credentials.end(), summarized)) return;
+  const Time* asked_at = find_in(turn.state.sample_requests, issuer.watched.name);
+  const auto interval =
+      sampling_interval(history, asked_at == nullptr ? std::nullopt : std::optional(*asked_at), turn.now.wall);
+  for (const std::string& name : issuer.watched.credentials) {
+    const auto wanted = has(history.status.credentials_without_signer, name) ? std::nullopt : interval;
+    if (std::exchange(turn.state.credentials.at(name).sample_interval, wanted) != wanted)
+      turn.ask(SampleSigners{name, wanted});
+  }
 }
 
 }  // namespace mcpcanary::correlation

@@ -169,6 +169,7 @@ void run_review(Turn& turn, IssuerRecord& issuer) {
   issuer.review_at_next_tick = false;
   retire_unused_keys(turn, issuer);
   update_status(turn, issuer);
+  ask_for_samples(turn, issuer);
   Review review = review_of(turn, issuer);
   const auto outage = std::find_if(review.findings.begin(), review.findings.end(),
                                    [](const Finding& finding) { return finding.subject.topic == Topic::availability; });

@@ -113,6 +113,8 @@ Timeline key_background(const State& state, const std::string& issuer, Time now)
 // issuer_status.cpp: what the gates need to know.
 /// The gates answer from an issuer's status, in another process, so it is stored whenever it changes.
 void update_status(Turn& turn, IssuerRecord& issuer);
+/// Tells its credentials how often to mint for the gates, if that has changed.
+void ask_for_samples(Turn& turn, const IssuerRecord& issuer);
 
 // connectivity.cpp: when everything is unreachable, the fault is the monitor's.
 void set_peers(Turn& turn, const std::map<Subject, std::string>& hosts);
