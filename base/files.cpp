@@ -54,13 +54,18 @@ Result<std::string> read_file(const Path& path, std::size_t most_bytes) {
 }
 
 Result<void> write_private_file(const Path& path, std::string_view content) {
+  return write_private_file(path, [&](const TextSink& write) { write(content); });
+}
+
+Result<void> write_private_file(const Path& path, const std::function<void(const TextSink&)>& produce) {
   // One fixed name, so that a crash leaves at most one copy behind and the next write removes it.
   const std::string draft = path.string() + ".new";
   unlink(draft.c_str());
   const FileDescriptor file(open(draft.c_str(), O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600));
   if (!file) return cannot("write", path);
-  if (!keep_owner(file, path) || !write_all(file, content) || fsync(file.get()) != 0 ||
-      rename(draft.c_str(), path.c_str()) != 0) {
+  bool written = keep_owner(file, path);
+  produce([&](std::string_view piece) { written = written && write_all(file, piece); });
+  if (!written || fsync(file.get()) != 0 || rename(draft.c_str(), path.c_str()) != 0) {
     auto error = cannot("write", path);
     unlink(draft.c_str());
     return error;

@@ -42,7 +42,7 @@ std::string scrub(std::string_view text, const std::vector<Secret>& secrets, std
   // Cutting comes last, so that it cannot leave half a secret unrecognized.
   std::string rest(text.substr(0, most + limits::token_bytes));
   for (const auto& secret : secrets) {
-    if (secret.reveal().size() < shortest_secret) continue;
+    if (secret.reveal().size() < shortest_secret || secret.reveal().size() > rest.size()) continue;
     rest = replace_all(replace_all(rest, secret.reveal(), redacted), form_escape(secret.reveal()), redacted);
   }
   std::string clean;

@@ -212,6 +212,11 @@ class CommandLine {
 }  // namespace
 }  // namespace mcpcanary::commands
 
+// Read by jemalloc, if that is linked. By default it keeps freed memory for ten seconds, and apart for each thread,
+// which in a burst of mints doubles the daemon's size.
+// NOLINTNEXTLINE(cppcoreguidelines-avoid-non-const-global-variables)
+const char* malloc_conf = "narenas:1,dirty_decay_ms:500";
+
 int main(int count, char** arguments) {
   using namespace mcpcanary::commands;
   // A peer that hangs up, or a file that reaches its size limit, is an error to report and no reason to die.

@@ -98,7 +98,7 @@ Task<> Recorder::save_tokens() {
   const auto written = std::make_shared<Result<void>>();
   std::function<void()> write = [written, file = token_file_of(*settings_), tokens = tokens_.saved()] {
     if (!tokens.empty() || !file_stamp(file).empty())
-      *written = write_private_file(file, oauth::serialize_tokens(tokens));
+      *written = write_private_file(file, [&](const TextSink& sink) { oauth::serialize_tokens(tokens, sink); });
   };
   co_await worker_.run(std::move(write));
   if (std::exchange(token_file_healthy_, written->has_value()) && !*written) {

@@ -100,7 +100,10 @@ oauth::SavedTokens TokenStore::saved() const {
   for (const auto& [id, slot] : slots_) {
     oauth::SavedSlot stored{slot->credential, slot->resource, slot->source, slot->origins};
     for (const auto& token : slot->held.all()) {
-      if (token->expires_at) stored.tokens.push_back(*token);
+      if (!token->expires_at) continue;
+      oauth::Token& copy = stored.tokens.emplace_back(*token);
+      // These are read from the token again, and would be most of this copy's memory.
+      for (std::string* derived : {&copy.id, &copy.kid, &copy.claims}) std::string().swap(*derived);
     }
     if (!stored.tokens.empty()) saved.emplace_hint(saved.end(), id, std::move(stored));
   }

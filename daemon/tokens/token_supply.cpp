@@ -133,6 +133,7 @@ void TokenSupply::validate(oauth::Token& token, const std::string& resource) con
   token.problems.clear();
   const auto jwt = jose::Jwt::parse(token.value);
   if (jwt) token.claims = oauth::describe_claims(jwt->claims());
+  token.claims.shrink_to_fit();
   if (!jwt || settings().validation == Validation::introspection_only) return;
   const Time on_issuers_clock = token.obtained_at + token.issuer_clock_offset;
   for (auto& problem : oauth::claim_problems(jwt->claims(), settings(), resource, on_issuers_clock)) {

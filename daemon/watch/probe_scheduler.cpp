@@ -20,9 +20,8 @@ Task<Semaphore::Permit> ProbeScheduler::admit(mcp::Volume volume) {
     const auto turn = co_await lines_.at(volume).acquire();
     const bool may_be_large = volume != mcp::Volume::small;
     if (may_be_large) co_await reader_.catch_up();
-    do {
-      co_await asio::post(http_.loop(), asio::use_awaitable);
-    } while (may_be_large && http_.behind());
+    while (may_be_large && http_.behind()) co_await sleep_for(1ms);
+    co_await asio::post(http_.loop(), asio::use_awaitable);
   }
   co_return co_await admission_.acquire();
 }

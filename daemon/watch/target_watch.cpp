@@ -85,7 +85,9 @@ Task<> TargetWatch::probe(Instant due, bool scheduled) {
   const Answer& answer = leading.first();
   const bool took_too_long =
       answer.unreachable || answer.failure == Cause::timeout || answer.failure == Cause::assertion_failed;
-  if (answer.overload || (took_too_long && ports_.clock.disturbed_since(began))) {
+  const bool kept_waiting = answer.failure == Cause::timeout &&
+                            *experiment.report().own_seconds > in_seconds(binding->target->cadence.timeout) / 2;
+  if (answer.overload || kept_waiting || (took_too_long && ports_.clock.disturbed_since(began))) {
     ports_.scheduler.note_discarded();
     co_return;
   }

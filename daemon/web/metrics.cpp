@@ -18,6 +18,9 @@ using prometheus::MetricType;
 /// Holds a few hundred series at a time. A registry of them all would take hundreds of megabytes in a large fleet.
 class Exposition {
  public:
+  /// Room that is never written to costs no memory, and growing would hold two copies at once.
+  explicit Exposition(std::size_t targets) { text_.reserve(targets * 2 * limits::kibibyte); }
+
   /// Starts a family. A name that ends in _total is a counter.
   Exposition& family(const std::string& name, const char* help) {
     write_batch();
@@ -201,7 +204,7 @@ void add_own_health(Exposition& out, const Snapshot& snapshot) {
 }  // namespace
 
 std::string render_metrics(const Snapshot& snapshot) {
-  Exposition out;
+  Exposition out(snapshot.targets.size());
   for (const auto add : {add_targets, add_incidents, add_issuers, add_credentials, add_own_health}) add(out, snapshot);
   return out.finish();
 }

@@ -22,7 +22,7 @@ struct CurlClient::Socket {
   std::shared_ptr<double> seconds_given_way;
 };
 
-CurlClient::CurlClient(Loop& loop) : Client(loop), timeout_(loop) {
+CurlClient::CurlClient(Loop& loop) : Client(loop), timeout_(loop), congestion_(loop) {
   static const CURLcode initialized = curl_global_init(CURL_GLOBAL_DEFAULT);
   multi_.reset(curl_multi_init());
   if (initialized != CURLE_OK || !multi_) throw std::runtime_error("libcurl failed to start");
@@ -116,6 +116,7 @@ void CurlClient::serve(const std::weak_ptr<Socket>& socket, int direction) {
 // One read may inflate to megabytes, so many at once would hold up the timers and every small reply.
 void CurlClient::serve_deferred() {
   for (const Instant until = steady_now() + 2ms; !deferred_.empty();) {
+    if (budget_.congested()) return congestion_.set_in(5ms, [this] { serve_deferred(); });
     if (steady_now() >= until) return asio::post(loop(), [this] { serve_deferred(); });
     const Deferred next = std::move(deferred_.front());
     deferred_.pop_front();

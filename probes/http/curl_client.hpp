@@ -42,6 +42,7 @@ class CurlClient : public Client {
   void drive(curl_socket_t number, int events);
 
   Timer timeout_;
+  Timer congestion_;
   Instant timeout_due_;
   bool expiry_posted_ = false;
   /// Sockets that are ready, with replies that may be large.

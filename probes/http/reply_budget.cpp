@@ -7,7 +7,7 @@ namespace mcpcanary::http {
 void ReplyBudget::Share::grow(std::size_t bytes) {
   // Such a reply costs less than its connection does.
   constexpr std::size_t never_dropped = 16 * limits::kibibyte;
-  complete();
+  leave_ranking();
   bytes_ += bytes;
   budget_.used_ += bytes;
   if (bytes_ > never_dropped) place_ = budget_.by_size_.emplace(bytes_, this);
@@ -19,11 +19,17 @@ void ReplyBudget::Share::grow(std::size_t bytes) {
 }
 
 void ReplyBudget::Share::complete() {
+  leave_ranking();
+  if (!std::exchange(whole_, true)) budget_.whole_ += bytes_;
+}
+
+void ReplyBudget::Share::leave_ranking() {
   if (const auto place = std::exchange(place_, std::nullopt)) budget_.by_size_.erase(*place);
 }
 
 void ReplyBudget::Share::release() {
-  complete();
+  leave_ranking();
+  if (whole_) budget_.whole_ -= bytes_;
   budget_.used_ -= std::exchange(bytes_, 0);
 }
 

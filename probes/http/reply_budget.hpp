@@ -26,21 +26,26 @@ class ReplyBudget {
     void complete();
 
    private:
+    void leave_ranking();
     void release();
 
     ReplyBudget& budget_;
     std::function<void()> drop_;
     std::size_t bytes_ = 0;
+    bool whole_ = false;
     /// While it can be dropped.
     std::optional<std::multimap<std::size_t, Share*>::iterator> place_;
   };
 
   explicit ReplyBudget(std::size_t limit = limits::bytes_in_flight) : limit_(limit) {}
   std::size_t used() const { return used_; }
+  /// Whether many whole replies are waiting to be parsed. They will be soon, so others had better wait than be dropped.
+  bool congested() const { return whole_ > limit_ / 4; }
 
  private:
   std::size_t limit_;
   std::size_t used_ = 0;
+  std::size_t whole_ = 0;
   std::multimap<std::size_t, Share*> by_size_;
 };
 

@@ -1,6 +1,7 @@
 #include "probes/oauth/token_file.hpp"
 
 #include "base/json.hpp"
+#include "base/limits.hpp"
 
 namespace mcpcanary::oauth {
 namespace {
@@ -41,11 +42,13 @@ Token token_from(const Json& saved) {
 
 }  // namespace
 
-std::string serialize_tokens(const SavedTokens& slots) {
-  // One slot at a time: a tree of ten thousand would be several times the size of its text.
+void serialize_tokens(const SavedTokens& slots, const TextSink& write) {
+  // One slot at a time: ten thousand would take tens of megabytes as text, and more as a tree.
   std::string text = fmt::format(R"({{"version":{},"slots":{{)", token_file_version);
   const auto append = [&](const std::string& id, const Json& value) {
-    text.append(text.ends_with('{') ? "" : ",").append(dump(id)).append(":").append(dump(value));
+    const bool first = text.ends_with('{');
+    if (text.size() > 64 * limits::kibibyte) write(std::exchange(text, std::string()));
+    text.append(first ? "" : ",").append(dump(id)).append(":").append(dump(value));
   };
   for (const auto& [id, slot] : slots) {
     Json tokens = Json::array();
@@ -58,7 +61,7 @@ std::string serialize_tokens(const SavedTokens& slots) {
     if (slot.origins) owner["origins"] = *slot.origins;
     append(id, owner);
   }
-  return std::move(text) + "}}";
+  write(text + "}}");
 }
 
 Result<SavedTokens> parse_tokens(std::string_view text) {

@@ -2,7 +2,7 @@
 
 #include <map>
 
-#include "base/result.hpp"
+#include "base/files.hpp"
 #include "probes/oauth/token.hpp"
 
 // The format of <database>.tokens: a JSON object with a version, `slots` and `owners`, both by the slot's id.
@@ -23,7 +23,7 @@ struct SavedSlot {
 
 using SavedTokens = std::map<std::string, SavedSlot>;
 
-std::string serialize_tokens(const SavedTokens& slots);
+void serialize_tokens(const SavedTokens& slots, const TextSink& write);
 Result<SavedTokens> parse_tokens(std::string_view text);
 
 }  // namespace mcpcanary::oauth

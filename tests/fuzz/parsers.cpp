@@ -10,6 +10,7 @@
 #include "probes/http/freshness.hpp"
 #include "probes/http/message.hpp"
 #include "probes/jose/jwt.hpp"
+#include "probes/mcp/reply.hpp"
 #include "probes/mcp/sse.hpp"
 #include "probes/oauth/claims.hpp"
 #include "probes/oauth/token.hpp"
@@ -68,6 +69,13 @@ void freshness(const std::string& input) {
   for (const Duration span : {found.age, found.life}) require(span >= 0s && span <= http::longest_cache_life);
 }
 
+void tool_list(const std::string& input) {
+  const auto listing = mcp::parse_reply(input, 2);
+  const auto other = mcp::parse_reply(input, std::nullopt);
+  require(listing.has_value() == other.has_value());
+  if (listing) require(listing->messages.size() == other->messages.size() && !other->tools);
+}
+
 void duration(const std::string& input) {
   if (const auto parsed = parse_duration(input)) require(*parsed >= 0s && !in_words(*parsed).empty());
   if (const auto parsed = parse_time(input)) rfc3339(*parsed);
@@ -91,8 +99,9 @@ extern "C" int LLVMFuzzerTestOneInput(const char* data, std::size_t size) {
   using namespace mcpcanary;
   static const auto parse =
       std::map<std::string, void (*)(const std::string&)>{
-          {"sse", sse},           {"challenge", challenge}, {"jose", jose_parts},   {"refusal", refusal},
-          {"duration", duration}, {"config", config},       {"scenario", scenario}, {"freshness", freshness}}
+          {"sse", sse},           {"challenge", challenge}, {"jose", jose_parts},
+          {"refusal", refusal},   {"duration", duration},   {"config", config},
+          {"scenario", scenario}, {"freshness", freshness}, {"tools", tool_list}}
           .at(process_environment("FUZZ_PARSER").value_or(""));
   parse(std::string(data, size));
   return 0;

@@ -1,3 +1,4 @@
+#include "probes/http/reply_budget.hpp"
 #include "probes/mcp/messages.hpp"
 #include "probes/mcp/reply.hpp"
 #include "probes/mcp/sse.hpp"
@@ -57,6 +58,33 @@ TEST(ParameterHeaders, MirrorAnnotatedArguments) {
   EXPECT_THAT(parameter_headers(schema, {{"site", nullptr}}).value(), IsEmpty());
   EXPECT_FALSE(parameter_headers(Json::parse(R"({"properties":{"a":{"type":"string","x-mcp-header":"A\r\nB"}}})"),
                                  Json::object()));
+}
+
+TEST(ReplyBudget, DropsTheLargestReplyThatIsNotWhole) {
+  constexpr std::size_t mebibyte = limits::mebibyte;
+  http::ReplyBudget budget(10 * mebibyte);
+  std::string dropped;
+  http::ReplyBudget::Share whole(budget, [&] { dropped += "whole"; });
+  http::ReplyBudget::Share large(budget, [&] { dropped += "large"; });
+  http::ReplyBudget::Share small(budget, [&] { dropped += "small"; });
+  whole.grow(5 * mebibyte);
+  EXPECT_FALSE(budget.congested());
+  whole.complete();
+  EXPECT_TRUE(budget.congested());
+  large.grow(4 * mebibyte);
+  small.grow(2 * mebibyte);
+  EXPECT_EQ(dropped, "large");
+  EXPECT_EQ(budget.used(), 7 * mebibyte);
+}
+
+TEST(Reply, HasToolsOnlyInTheResponseToTheListing) {
+  const std::string text =
+      R"([{"id":1,"result":{"tools":[{"name":"other"}]}},{"id":2,"result":{"tools":[{"name":"t"}]}}])";
+  const Reply reply = parse_reply(text, 2).value();
+  ASSERT_TRUE(reply.tools);
+  EXPECT_THAT(reply.tools->digests, ElementsAre(testing::Key("t")));
+  EXPECT_FALSE(parse_reply(text, std::nullopt).value().tools);
+  EXPECT_NE(parse_reply(R"({"id":2,"result":{"tools":[7]}})", 2).value().tools.value().problem, "");
 }
 
 }  // namespace

@@ -97,7 +97,9 @@ TEST(Tokens, OpenFromAFileOfTheFirstFormat) {
   const auto& tokens = saved.begin()->second.tokens;
   EXPECT_THAT(tokens, ElementsAre(testing::Field(&Token::kid, "old"), testing::Field(&Token::kid, "new")));
   EXPECT_EQ(tokens[0].lifetime(), 1h);
-  EXPECT_EQ(parse_tokens(serialize_tokens(saved)).value().begin()->second.tokens.at(1).value, tokens[1].value);
+  std::string text;
+  serialize_tokens(saved, [&](std::string_view piece) { text += piece; });
+  EXPECT_EQ(parse_tokens(text).value().begin()->second.tokens.at(1).value, tokens[1].value);
 }
 
 TEST(MintBudget, KeepsAReserveForRenewalsAndRefillsAfterADay) {
