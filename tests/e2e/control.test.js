@@ -257,6 +257,8 @@ suite('commands with --server', () => {
         /incident 1 \(rotation_without_grace\) stays unmuted/,
       );
     assert.doesNotMatch((await daemon.cli(['silence', 'add', '--issuer', issuer.url])).stdout, /unmuted/);
+    // A local command writes to the database, where the daemon finds the change a moment later.
+    await daemon.until('the third silence', async () => (await daemon.api('silences')).silences.length === 3);
     for (const args of [['incidents'], ['silence', 'list'], ['incidents', '7']]) {
       const [local, remote] = await Promise.all(forms.map((run) => run(args)));
       assert.deepEqual([remote.code, remote.stdout], [local.code, local.stdout]);

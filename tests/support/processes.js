@@ -17,7 +17,8 @@ export const withFaults = (env) => ({
 
 export function folder(t) {
   const path = mkdtempSync(join(tmpdir(), 'mcpcanary-test-'));
-  onExit(t, () => rmSync(path, { recursive: true, force: true }));
+  // A process that started before this folder was made may still write in it.
+  onExit(t, () => rmSync(path, { recursive: true, force: true }), { last: true });
   return path;
 }
 

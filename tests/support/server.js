@@ -20,6 +20,7 @@ class Server {
   options = () => ({});
   /** While unset, the JWKS is fetched for each request. */
   cachedKeys;
+  #fetching = new Set();
   /** Whether a request needs a token. */
   guards = () => true;
   /** Sees each request that got past the guard, and returns true if it has answered it. */
@@ -59,13 +60,22 @@ class Server {
 
   async freezeKeys() {
     this.cachedKeys = await this.fetchKeys();
+    // A request that is still fetching keys of its own would see the caller's next change.
+    await Promise.allSettled(this.#fetching);
+  }
+
+  #currentKeys() {
+    if (this.cachedKeys) return this.cachedKeys;
+    const keys = this.fetchKeys().finally(() => this.#fetching.delete(keys));
+    this.#fetching.add(keys);
+    return keys;
   }
 
   /** Gives the token's claims, or throws. Tests replace it to plant a flaw. */
   verify = (token) => this.verifyJwt(token);
 
   async verifyJwt(token) {
-    const keys = this.cachedKeys ?? (await this.fetchKeys());
+    const keys = await this.#currentKeys();
     const verifyWith = async (key) =>
       (await jwtVerify(token, key, { issuer: this.issuer.url, audience: this.url, ...this.options() })).payload;
     return verifyWith(keys).catch(async (error) => {

@@ -59,11 +59,20 @@ export async function startUsersOfAnotherKey(t, { issuer, server }, url = server
   for (const held of [token, token, await issuer.mint(server.url)]) await startUser(t, url, held);
 }
 
+async function nextScrape(prometheus) {
+  const scrapedAt = async () =>
+    (await (await fetch(`${prometheus.url}/api/v1/query?query=timestamp(up)`)).json()).data.result[0].value[1];
+  const last = await scrapedAt();
+  await until('the next scrape', async () => (await scrapedAt()) !== last);
+}
+
 /** Removes that key, expects one alert that names it and the share, and publishes it again. */
-export async function strandThoseUsers({ issuer, server, slack, daemon }, whileOpen) {
+export async function strandThoseUsers({ issuer, server, slack, daemon, config }, whileOpen) {
   await learnt(daemon);
   await daemon.quiet();
   issuer.change({ published: ['old'] });
+  // A reading from half before the refusals and half after them is only a warning, with the critical alert to follow.
+  await nextScrape(config.prometheus);
   await server.freezeKeys();
   const [{ text }] = await slack.received(1);
   assert.match(

@@ -13,8 +13,8 @@ export async function until(what, probe, limit = 120_000) {
 
 const cleanups = new WeakMap();
 
-/** Like `t.after`, but last in, first out, and each one runs even if another throws. */
-export function onExit(t, cleanup) {
+/** Like `t.after`, but last in, first out unless `last` is set, and each one runs even if another throws. */
+export function onExit(t, cleanup, { last = false } = {}) {
   if (!cleanups.has(t)) {
     cleanups.set(t, []);
     t.after(async () => {
@@ -26,5 +26,6 @@ export function onExit(t, cleanup) {
       if (errors.length > 0) throw errors[0];
     });
   }
-  cleanups.get(t).push(cleanup);
+  if (last) cleanups.get(t).unshift(cleanup);
+  else cleanups.get(t).push(cleanup);
 }
