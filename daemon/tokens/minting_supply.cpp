@@ -67,7 +67,9 @@ Task<> MintingSupply::mint(SlotPointer slot) {
   const std::uint64_t tries_before = slot->mint.tries;
   const auto turn = co_await slot->minting.acquire();
   if (in_use(*slot) && slot->mint.tries == tries_before && steady_now() >= slot->mint.not_before) {
-    co_await try_to_mint(slot);
+    // A whole fleet may queue here, so it waits before the large frames of the calls below exist.
+    auto place = co_await in_flight_.acquire();
+    co_await try_to_mint(slot, std::move(place));
     if (in_use(*slot)) ++slot->mint.tries;
   }
   schedule(slot);
@@ -81,10 +83,11 @@ Task<> MintingSupply::mint_and_announce(SlotPointer slot) {
       TokenRenewed{settings().name, slot->sample_targets, !slot->held.current()->same_signer(*before)});
 }
 
-Task<> MintingSupply::try_to_mint(SlotPointer slot) {
+Task<> MintingSupply::try_to_mint(SlotPointer slot, Semaphore::Permit place) {
   oauth::MintState& mint = slot->mint;
   const Instant began = steady_now();
   auto token = co_await request_token(slot);
+  place.reset();
   if (!in_use(*slot)) co_return;
   bool pause = false;
   if (token && *token) {
@@ -101,7 +104,6 @@ Task<> MintingSupply::try_to_mint(SlotPointer slot) {
 }
 
 Task<std::optional<oauth::Outcome<oauth::Token>>> MintingSupply::request_token(SlotPointer slot) {
-  const auto place = co_await in_flight_.acquire();
   const Moment began = moment_now();
   if (!in_use(*slot) || began.steady < std::max(state_->retry_at(), slot->mint.refused.until)) co_return std::nullopt;
   const oauth::TokenPointer& current = slot->held.current();

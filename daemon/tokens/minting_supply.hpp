@@ -37,7 +37,7 @@ class MintingSupply : public TokenSupply {
   Task<> mint(SlotPointer slot);
   /// For a mint that no probe is waiting for.
   Task<> mint_and_announce(SlotPointer slot);
-  Task<> try_to_mint(SlotPointer slot);
+  Task<> try_to_mint(SlotPointer slot, Semaphore::Permit place);
   /// Empty while backing off or out of budget, when nothing is sent.
   Task<std::optional<oauth::Outcome<oauth::Token>>> request_token(SlotPointer slot);
   Task<> count_mints(int mints);

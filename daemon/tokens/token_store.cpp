@@ -31,8 +31,8 @@ TokenStore::TokenStore(Loop& loop, const oauth::SavedTokens& saved) : loop_(loop
     slot.source = stored.source;
     slot.resource = stored.resource;
     slot.origins = stored.origins;
-    for (const oauth::Token& token : stored.tokens) {
-      const auto restored = std::make_shared<oauth::Token>(token);
+    for (const oauth::SavedToken& token : stored.tokens) {
+      const auto restored = std::make_shared<oauth::Token>(oauth::from_saved(token));
       token.outdated || token.only_for ? slot.held.add_witness(restored) : slot.held.accept(restored, wall_now());
     }
     release(slot);
@@ -100,10 +100,7 @@ oauth::SavedTokens TokenStore::saved() const {
   for (const auto& [id, slot] : slots_) {
     oauth::SavedSlot stored{slot->credential, slot->resource, slot->source, slot->origins};
     for (const auto& token : slot->held.all()) {
-      if (!token->expires_at) continue;
-      oauth::Token& copy = stored.tokens.emplace_back(*token);
-      // These are read from the token again, and would be most of this copy's memory.
-      for (std::string* derived : {&copy.id, &copy.kid, &copy.claims}) std::string().swap(*derived);
+      if (token->expires_at) stored.tokens.push_back(oauth::to_saved(*token));
     }
     if (!stored.tokens.empty()) saved.emplace_hint(saved.end(), id, std::move(stored));
   }

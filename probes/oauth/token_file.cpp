@@ -13,7 +13,7 @@ Origins origins_at(const Json& object, const char* name) {
   return std::make_shared<std::set<std::string>>(object.at(name).get<std::set<std::string>>());
 }
 
-Json token_json(const Token& token) {
+Json token_json(const SavedToken& token) {
   Json saved = {{"value", token.value.reveal()},
                 {"issued_at", token.issued_at},
                 {"obtained_at", token.obtained_at},
@@ -27,8 +27,10 @@ Json token_json(const Token& token) {
   return saved;
 }
 
-Token token_from(const Json& saved) {
-  Token token = static_token(Secret(saved.at("value").get<std::string>()), saved.at("obtained_at").get<Time>());
+SavedToken token_from(const Json& saved) {
+  SavedToken token;
+  token.value = Secret(saved.at("value").get<std::string>());
+  saved.at("obtained_at").get_to(token.obtained_at);
   saved.at("issued_at").get_to(token.issued_at);
   saved.at("expires_at").get_to(token.expires_at);
   saved.at("expiry_assumed").get_to(token.expiry_assumed);
@@ -40,7 +42,33 @@ Token token_from(const Json& saved) {
   return token;
 }
 
+template <class From, class To>
+void copy_saved_fields(const From& from, To& to) {
+  to.value = from.value;
+  to.issued_at = from.issued_at;
+  to.obtained_at = from.obtained_at;
+  to.expires_at = from.expires_at;
+  to.issuer_clock_offset = from.issuer_clock_offset;
+  to.key = from.key;
+  to.only_for = from.only_for;
+  to.expiry_assumed = from.expiry_assumed;
+  to.was_active = from.was_active;
+  to.outdated = from.outdated;
+}
+
 }  // namespace
+
+SavedToken to_saved(const Token& token) {
+  SavedToken saved;
+  copy_saved_fields(token, saved);
+  return saved;
+}
+
+Token from_saved(const SavedToken& saved) {
+  Token token = static_token(saved.value, saved.obtained_at);
+  copy_saved_fields(saved, token);
+  return token;
+}
 
 void serialize_tokens(const SavedTokens& slots, const TextSink& write) {
   // One slot at a time: ten thousand would take tens of megabytes as text, and more as a tree.
@@ -52,7 +80,7 @@ void serialize_tokens(const SavedTokens& slots, const TextSink& write) {
   };
   for (const auto& [id, slot] : slots) {
     Json tokens = Json::array();
-    for (const Token& token : slot.tokens) tokens.push_back(token_json(token));
+    for (const SavedToken& token : slot.tokens) tokens.push_back(token_json(token));
     append(id, tokens);
   }
   text += R"(},"owners":{)";

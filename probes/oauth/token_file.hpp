@@ -10,6 +10,23 @@
 
 namespace mcpcanary::oauth {
 
+/// What cannot be read from the token again. Each save copies a whole fleet's, so it is kept small.
+struct SavedToken {
+  Secret value;
+  Time issued_at{};
+  Time obtained_at{};
+  std::optional<Time> expires_at;
+  Duration issuer_clock_offset{};
+  std::string key;
+  Origins only_for;
+  bool expiry_assumed = false;
+  bool was_active = false;
+  bool outdated = false;
+};
+
+SavedToken to_saved(const Token& token);
+Token from_saved(const SavedToken& saved);
+
 struct SavedSlot {
   /// The name of the credential, which outlasts an edit that changes the slot's id.
   std::string credential;
@@ -18,7 +35,7 @@ struct SavedSlot {
   std::string source;
   /// Those of the targets that share the slot. Null if the resource is a target's own URL.
   Origins origins;
-  std::vector<Token> tokens;
+  std::vector<SavedToken> tokens;
 };
 
 using SavedTokens = std::map<std::string, SavedSlot>;

@@ -94,7 +94,8 @@ TEST(Tokens, OpenFromAFileOfTheFirstFormat) {
   const SavedTokens saved =
       parse_tokens(read_file(SOURCE_FOLDER "/tests/fixtures/format-1.tokens", limits::mebibyte).value()).value();
   ASSERT_EQ(saved.size(), 1);
-  const auto& tokens = saved.begin()->second.tokens;
+  std::vector<Token> tokens;
+  for (const SavedToken& token : saved.begin()->second.tokens) tokens.push_back(from_saved(token));
   EXPECT_THAT(tokens, ElementsAre(testing::Field(&Token::kid, "old"), testing::Field(&Token::kid, "new")));
   EXPECT_EQ(tokens[0].lifetime(), 1h);
   std::string text;
