@@ -273,6 +273,11 @@ Task<> Experiment::try_fresh_token() {
   const Answer& answer = evidence_.fresh->last();
   if (answer.suspect() && !explained_by_ledger(*evidence_.fresh)) co_await present(*evidence_.fresh);
   co_await introspect(*evidence_.fresh);
+  // A refusal of last time needs no repeat, unless it would now pass for a revocation: a repair may have come between.
+  if (current.refused_last_time && evidence_.fresh->always(&Answer::accepted) && token->same_signer(*fresh) &&
+      evidence_.counts_against_server(current)) {
+    co_await present(current);
+  }
 }
 
 /// A server that asks the issuer about each token fails when that endpoint does.
