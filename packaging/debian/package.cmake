@@ -11,7 +11,7 @@ execute_process(COMMAND gzip -9nf ${staged}/changelog COMMAND_ERROR_IS_FATAL ANY
 set(only_packaged COMPONENT debian EXCLUDE_FROM_ALL)
 install(FILES packaging/config.yaml DESTINATION /etc/mcpcanary ${only_packaged})
 install(DIRECTORY DESTINATION /etc/mcpcanary/targets.d ${only_packaged})
-install(FILES packaging/systemd/mcpcanary.service DESTINATION /lib/systemd/system ${only_packaged})
+install(FILES packaging/systemd/mcpcanary.service DESTINATION /usr/lib/systemd/system ${only_packaged})
 install(FILES ${here}/copyright ${staged}/changelog.gz DESTINATION ${CMAKE_INSTALL_DOCDIR} ${only_packaged})
 
 set(CPACK_GENERATOR DEB)

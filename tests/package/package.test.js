@@ -51,7 +51,7 @@ test('its binary takes its configuration, and runs the demo outside the checkout
 });
 
 test('systemd rates its unit 2.0 or lower', async (t) => {
-  const unit = join(await unpack(t), 'lib/systemd/system/mcpcanary.service');
+  const unit = join(await unpack(t), 'usr/lib/systemd/system/mcpcanary.service');
   const report = await output('systemd-analyze', ['security', '--offline=true', unit]);
   assert.ok(Number(/exposure level for mcpcanary\.service: ([\d.]+)/.exec(report)[1]) <= 2, report);
 });
