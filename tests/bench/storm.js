@@ -95,14 +95,17 @@ async function longLists(t) {
   const [server, silent] = [await startFastServer(t, { listed: 200, distinct: true }), await listen(t, () => {})];
   const hook = await startReceiver(t);
   const targets = [
-    { name: 'hangs', url: silent.url, failure_threshold: 1 },
+    { name: 'known', url: silent.url, failure_threshold: 1, protocol: '2026-07-28' },
+    // Until a server's revision is known, a greeting that gets no answer is followed by the older one.
+    { name: 'unknown', url: silent.url, failure_threshold: 1 },
     ...manyTargets(3000, `${server.http}/mcp`),
   ];
   const daemon = await startMeasured(t, { targets, receivers: [{ type: 'webhook', url: hook.url }] });
-  const alerted = hook.received(1).then(() => secondsSince(daemon.started));
+  const [known, unknown] = [1, 2].map((count) => hook.received(count).then(() => secondsSince(daemon.started)));
   const slowest = await slowestHealthCheck(daemon, 75);
-  report('3,000 lists of 512 KB: alert about a hang, slowest /healthz', `${await alerted}, ${slowest}`, '10 s, 250 ms');
-  const longest = Math.max(...(await daemon.series('probe_duration_seconds')).slice(1));
+  report('3,000 lists of 512 KB: alert about a hang, slowest /healthz', `${await known}, ${slowest}`, '10 s, 250 ms');
+  report('  the alert if the revision is not known yet', await unknown);
+  const longest = Math.max(...(await daemon.series('probe_duration_seconds')).slice(2));
   const discarded = await daemon.metric('probes_discarded_total');
   report(
     '  discarded, longest latency, peak RSS',
