@@ -45,6 +45,8 @@ if(MCPCANARY_SANITIZE)
   add_compile_options(-fsanitize=${MCPCANARY_SANITIZE} -fno-sanitize-recover=all -D_GLIBCXX_ASSERTIONS)
   # Clang 14 cannot compile a coroutine with this check.
   add_compile_options($<$<CXX_COMPILER_ID:Clang>:-fno-sanitize=function>)
+  # The same checks as calls, which compile sooner than inline code.
+  add_compile_options($<$<CXX_COMPILER_ID:GNU>:--param=asan-instrumentation-with-call-threshold=0>)
   add_link_options(-fsanitize=${MCPCANARY_SANITIZE})
 endif()
 
