@@ -60,6 +60,24 @@ bool was_first_sign(const Turn& turn, const TargetRecord& target, const Incident
   return could_be_shared(cause) && (recent || (about_keys && suspected_keys));
 }
 
+/// A target that refused this key before its removal was known has paged already, so its incident goes on.
+void adopt_earlier_refusal(Turn& turn, const Subject& subject, const std::string& kid) {
+  OpenIncidents& incidents = turn.state.incidents;
+  if (subject.topic != Topic::key || incidents.covering(subject) != nullptr) return;
+  for (const Subject& own : incidents.subjects()) {
+    TargetRecord* other = own == target_subject(own.owner) ? find_in(turn.state.targets, own.owner) : nullptr;
+    if (other == nullptr || !other->policy || other->issuer != subject.owner || other->joined) continue;
+    const Finding& finding = incidents.find(own)->finding;
+    if (finding.cause != Cause::intermittent_rejection || finding.kid != printable(kid, 100) ||
+        !has(finding.also_possible, Cause::rotation_without_grace)) {
+      continue;
+    }
+    incidents.hand_over(own, subject, turn.now.wall);
+    other->joined = subject;
+    return join(turn, subject, own.owner);
+  }
+}
+
 void join_shared(Turn& turn, TargetRecord& target, const Verdict& verdict, const Evidence& evidence) {
   const Diagnosis& diagnosis = *verdict.shared;
   const bool of_issuer = info_of(diagnosis.cause).scope == Scope::issuer;
@@ -83,6 +101,8 @@ void join_shared(Turn& turn, TargetRecord& target, const Verdict& verdict, const
     turn.state.incidents.hand_over(target_subject(evidence.target), subject, turn.now.wall);
   }
   target.joined = subject;
+  if (!turn.state.affected.contains(subject) && trial.token && trial.token->key == diagnosis.key)
+    adopt_earlier_refusal(turn, subject, trial.token->kid);
   join(turn, subject, evidence.target, [&] { return describe_shared_failure(diagnosis, evidence); });
 }
 
