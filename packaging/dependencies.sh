@@ -19,7 +19,7 @@ build_packages=(build-essential ca-certificates ccache cmake ninja-build pkg-con
   zlib1g-dev)
 unit_packages=(libgmock-dev libgtest-dev librapidcheck-dev)
 deb_packages=(dpkg-dev file)
-lint_packages=("clang$clang" "clang-format$clang" "clang-tidy$clang" shellcheck)
+lint_packages=("clang$clang" "clang-format$clang" "clang-tidy$clang" "clang-tools$clang" shellcheck)
 peer_packages=(chromium fonts-dejavu-core glewlwyd lintian nginx-light openssl prometheus "$promtool"
   prometheus-alertmanager shellcheck socat sqlite3 systemd tinyproxy-bin)
 
@@ -35,6 +35,7 @@ has_program() {
 program_of() {
   case $1 in
     build-essential) echo "${CXX:-c++}" ;;
+    clang-tools) echo clang-scan-deps ;;
     dpkg-dev) echo dpkg-shlibdeps ;;
     iproute2) echo ip ;;
     nginx-light) echo nginx ;;
