@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict';
+import { rmSync } from 'node:fs';
 import { join } from 'node:path';
-import { binary, folder, launch, mcpcanary, write } from './processes.js';
+import { binary, folder, launch, mcpcanary, withFaults, write } from './processes.js';
 import { onExit, until } from './wait.js';
 
 /** The real binary, seen only as an operator sees it. */
@@ -58,6 +59,13 @@ export class Daemon {
   async restart(signal) {
     await this.stop(signal);
     return this.start();
+  }
+
+  /** Loads faults.cpp into it. Gives a function that turns on the fault behind `variable`. */
+  armFault(variable, env = {}) {
+    const file = join(this.folder, variable);
+    this.env = withFaults({ ...this.env, ...env, [variable]: file });
+    return (on = true) => (on ? write(this.folder, variable, '') : rmSync(file));
   }
 
   async reload(config) {

@@ -26,10 +26,10 @@ const greeting = { jsonrpc: '2.0', id: 1, result: { supportedVersions: ['2026-07
 const json = { 'content-type': 'application/json' };
 
 /**
- * Targets on so many hosts that their failures form no group. `fleet.answer(n, response)` may take any request, and
- * `fleet.list(n, response)` a listing, by returning true.
+ * By default, targets on so many hosts that their failures form no group. `fleet.answer(n, response)` may take any
+ * request, and `fleet.list(n, response)` a listing, by returning true.
  */
-export async function startFleet(t, count, name = 't') {
+export async function startFleet(t, count, name = 't', eachHost = 2) {
   const fleet = { listing: listingOf(realisticTools(1)), targets: [] };
   const serve = (request, response) => {
     request.resume();
@@ -39,11 +39,14 @@ export async function startFleet(t, count, name = 't') {
     else if (!fleet.list?.(n, response)) reply(response, 200, fleet.listing, json);
   };
   for (let n = 0, host; n < count; n++) {
-    if (n % 2 === 0) host = await listen(t, serve);
+    if (n % eachHost === 0) host = await listen(t, serve);
     fleet.targets.push({ name: `${name}${n}`, url: `${host.url}/${n}`, protocol: '2026-07-28' });
   }
   return fleet;
 }
+
+/** The same on one origin, so that their failures form a group. */
+export const startGroup = (t, count, name = 'g') => startFleet(t, count, name, count);
 
 /** Stores resolved incidents of target-0 to target-9999, of a real size. The higher its id, the earlier each ended. */
 export function addPastIncidents({ database }, count) {

@@ -38,16 +38,16 @@ export async function startProxy(t) {
   });
 }
 
-/** Each of `teams` gets a route by that label, and a receiver of its name. */
-export async function startAlertmanager(t, receiver, cluster = ['--cluster.listen-address='], teams = []) {
+/** Each of `teams` gets a route by that label, and a receiver of its name. `pace` is how soon it notifies. */
+export async function startAlertmanager(t, receiver, cluster = ['--cluster.listen-address='], teams = [], pace = '1s') {
   const directory = folder(t);
   const address = await freeAddress();
   const config = write(directory, 'alertmanager.yml', {
     route: {
       receiver: 'hook',
       group_by: ['alertname', 'cause', 'issuer'],
-      group_wait: '1s',
-      group_interval: '1s',
+      group_wait: pace,
+      group_interval: pace,
       routes: teams.map((team) => ({ receiver: team, matchers: [`team="${team}"`] })),
     },
     receivers: ['hook', ...teams].map((name) => ({ name, webhook_configs: [{ url: receiver.url }] })),
@@ -61,6 +61,13 @@ export async function startAlertmanager(t, receiver, cluster = ['--cluster.liste
   const url = `http://${address}`;
   await service(t, 'prometheus-alertmanager', args, answers(`${url}/-/ready`));
   return { address, url, get: async (route) => (await fetch(`${url}/api/v2/${route}`)).json() };
+}
+
+/** An nginx with its default limit of 1 MiB on a request, unless `settings` say otherwise. Gives its URL. */
+export async function behindNginx(t, url, settings = '') {
+  const address = await freeAddress();
+  await startNginx(t, address, `server { listen ${address}; ${settings} location / { proxy_pass ${url}; } }`);
+  return `http://${address}`;
 }
 
 export async function startPrometheus(t, config) {
