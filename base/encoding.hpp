@@ -17,8 +17,10 @@ std::string base64url(std::string_view bytes);
 /// Reads either alphabet, padded or not.
 std::optional<std::string> decode_base64(std::string_view text);
 std::string hex(std::string_view bytes);
+std::optional<std::string> decode_hex(std::string_view text);
 
 std::string form_escape(std::string_view text);
+std::string form_unescape(std::string_view text);
 std::string form_encode(const Fields& fields);
 Fields form_decode(std::string_view text);
 /// The first value under a name, or an empty string.

@@ -24,7 +24,14 @@ class Secret {
   std::size_t size_ = 0;
 };
 
-/// Outside text made printable, without the given secrets, long fragments of them, or anything shaped like a JWT.
+/// From now on `scrub` removes it from any text, since a peer may repeat what it was sent long ago or by another
+/// request. Only digests of it are kept, and those of the oldest secrets give way in the end.
+void remember_secret(const Secret& secret);
+
+/// Whether text gives away a long fragment of these secrets or of a remembered one, as it is or in base64 or hex.
+bool quotes_secret(std::string_view text, const std::vector<Secret>& secrets);
+
+/// Outside text made printable, without whatever quotes a secret or is shaped like a JWT.
 std::string scrub(std::string_view text, const std::vector<Secret>& secrets, std::size_t most = limits::quoted_bytes);
 
 }  // namespace mcpcanary

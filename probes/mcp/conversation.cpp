@@ -7,6 +7,9 @@ namespace {
 
 bool echoes(const std::string& name, const std::vector<Secret>& secrets) {
   constexpr std::size_t revealing = 12;
+  // The whole test is too dear for every name in every probe, so it is kept for those that do not read like words.
+  const auto is_odd = [](unsigned char letter) { return std::isdigit(letter) != 0 || std::isupper(letter) != 0; };
+  if (std::count_if(name.begin(), name.end(), is_odd) >= 8 && quotes_secret(name, secrets)) return true;
   return std::any_of(secrets.begin(), secrets.end(), [&](const Secret& secret) {
     return secret.reveal().size() >= revealing && contains(name, secret.reveal().substr(0, revealing));
   });

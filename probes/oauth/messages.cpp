@@ -163,6 +163,8 @@ Outcome<http::Request> client_request(const CredentialSettings& credential, cons
     form.emplace_back("client_assertion", secret->reveal());
   }
   request.other_secrets.push_back(*secret);
+  remember_secret(*secret);
+  remember_secret(Secret(field_value(form, "refresh_token")));
   for (const char* name : {"token", "refresh_token", "password", "assertion", "code", "code_verifier"}) {
     request.other_secrets.emplace_back(field_value(form, name));
   }

@@ -12,6 +12,7 @@ constexpr Duration clock_noise = 15s;
 constexpr std::size_t most_witnesses = 8;
 
 Token decode_token(const Secret& value, Time now, Duration offset) {
+  remember_secret(value);
   Token token;
   token.value = value;
   token.id = fingerprint(value.reveal());

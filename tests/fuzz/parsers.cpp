@@ -143,6 +143,14 @@ void traffic_reply(const std::string& input) {
   require(counted ? counted->share() >= 0 && counted->share() <= 1 : !has_control_characters(counted.error()));
 }
 
+/// A secret stays hidden in base64, whatever a peer puts before it.
+void quoted_secret(const std::string& input) {
+  const Secret secret("a-client-secret-of-some-length");
+  const std::string quote = base64url(input.substr(0, 40) + std::string(secret.reveal()));
+  const std::string shown = scrub(input + " " + quote, {secret});
+  require(!has_control_characters(shown) && !contains(shown, quote));
+}
+
 void scenario(const std::string& input) {
   for (const sim::Line& line : sim::parse_scenario(input).value_or(sim::Scenario())) require(!line.words.empty());
 }
@@ -161,10 +169,10 @@ extern "C" int LLVMFuzzerTestOneInput(const char* data, std::size_t size) {
   using namespace mcpcanary;
   static const auto parse =
       std::map<std::string, void (*)(const std::string&)>{
-          {"sse", sse},           {"challenge", challenge},  {"jose", jose_parts},         {"refusal", refusal},
-          {"duration", duration}, {"config", config},        {"scenario", scenario},       {"freshness", freshness},
-          {"tools", tool_list},   {"cookies", cookies},      {"client_file", client_file}, {"sign_in", sign_in_reply},
-          {"mailbox", mailbox},   {"traffic", traffic_reply}}
+          {"sse", sse},           {"challenge", challenge},   {"jose", jose_parts},         {"refusal", refusal},
+          {"duration", duration}, {"config", config},         {"scenario", scenario},       {"freshness", freshness},
+          {"tools", tool_list},   {"cookies", cookies},       {"client_file", client_file}, {"sign_in", sign_in_reply},
+          {"mailbox", mailbox},   {"traffic", traffic_reply}, {"secret", quoted_secret}}
           .at(process_environment("FUZZ_PARSER").value_or(""));
   parse(std::string(data, size));
   return 0;

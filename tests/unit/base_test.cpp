@@ -41,6 +41,30 @@ TEST(OutsideText, LosesSecretsTheirFragmentsAndAnyJwt) {
   EXPECT_EQ(scrub("got eyJhbGciOiJub25lIn0.e30.c2ln", {}), "got [redacted]");
 }
 
+TEST(OutsideText, LosesASecretInBase64OrHexWhereverTheEncodingBegins) {
+  for (const std::string text : {"hunter2", "s3+cr%t/ of the client?>~", "eyJhbGciOiJub25lIn0.e30.c2ln"}) {
+    const std::vector<Secret> secrets = {Secret(text.starts_with("eyJ") ? "" : text)};
+    for (const std::string before : {"", "a", "id", "id:", "Bearer "}) {
+      const std::string plain = before + text;
+      for (const std::string& quote : {base64(plain), base64url(plain), form_escape(base64(plain)), hex(plain),
+                                       base64(base64(plain)), "x" + base64url(before + form_escape(text))}) {
+        EXPECT_THAT(scrub("got " + quote + " here", secrets), testing::MatchesRegex("got \\[redacted\\]=* here"))
+            << quote;
+      }
+    }
+  }
+}
+
+TEST(OutsideText, LosesARememberedSecretAndKeepsOtherIdentifiers) {
+  const std::string earlier = "1//0gQx7-LmPz_9vTn4/KcWb2RyUe8HsJd5AoFi3Nt6Gq1Xl";
+  const std::string harmless = "request 7f3c9a1e-52bd-4c86-9e07-d41a6b0f83c2 at /api/v2/" + base64("a harmless cursor");
+  EXPECT_EQ(scrub(earlier, {}), earlier);
+  remember_secret(Secret(earlier));
+  for (const std::string& quote : {earlier, earlier.substr(5, 25), base64url("old " + earlier)})
+    EXPECT_EQ(scrub("was: " + quote, {}), "was: [redacted]");
+  EXPECT_EQ(scrub(harmless, {Secret(earlier)}), harmless);
+}
+
 TEST(OutsideJson, IsRefusedPastTheNestingLimit) {
   const auto nested = [](int depth) { return std::string(depth, '[') + std::string(depth, ']'); };
   EXPECT_TRUE(parse_json(nested(64)));
