@@ -32,7 +32,7 @@ pkg_check_modules(MD4C REQUIRED IMPORTED_TARGET md4c-html)
 pkg_check_modules(PROMETHEUS REQUIRED IMPORTED_TARGET prometheus-cpp-core)
 pkg_check_modules(SYSTEMD REQUIRED IMPORTED_TARGET libsystemd)
 
-add_compile_options(-Wall -Wextra -Wno-missing-field-initializers -fstack-protector-strong
+add_compile_options(-Wall -Wextra -Wno-missing-field-initializers -fstack-protector-strong -D_GLIBCXX_ASSERTIONS
                     "-ffile-prefix-map=${PROJECT_SOURCE_DIR}/=" $<$<BOOL:${MCPCANARY_WERROR}>:-Werror>)
 # GCC objects to local types in coroutine frames in a unity build, and misreads Asio's allocator for those frames.
 add_compile_options("$<$<CXX_COMPILER_ID:GNU>:-Wno-subobject-linkage;-Wno-mismatched-new-delete>")
@@ -42,7 +42,7 @@ if(CMAKE_CXX_COMPILER_ID STREQUAL GNU AND CMAKE_CXX_COMPILER_VERSION VERSION_GRE
 endif()
 add_link_options(-Wl,-z,relro,-z,now -Wl,--as-needed)
 if(MCPCANARY_SANITIZE)
-  add_compile_options(-fsanitize=${MCPCANARY_SANITIZE} -fno-sanitize-recover=all -D_GLIBCXX_ASSERTIONS)
+  add_compile_options(-fsanitize=${MCPCANARY_SANITIZE} -fno-sanitize-recover=all)
   # Clang 14 cannot compile a coroutine with this check.
   add_compile_options($<$<CXX_COMPILER_ID:Clang>:-fno-sanitize=function>)
   # The same checks as calls, which compile sooner than inline code.

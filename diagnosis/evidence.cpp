@@ -58,10 +58,10 @@ bool Evidence::counts_against_server(const Trial& trial) const {
   if (trial.token->may_be_called_expired(now)) return false;
   if (&trial == &leading()) return true;
   if (trial.token->expiry_assumed && trial.main_answer().reason == Reason::token_expired) return false;
-  if (trial.minted_over && trial.token->same_signer(*leading().token) && trial.token->claims == leading().token->claims)
+  if (trial.minted_over && trial.token->same_signer(leading().token) && trial.token->claims == leading().token->claims)
     return true;
   // An older token that never worked here shows no new fault, unless the server used to accept its key.
-  return trial.token_accepted_before || (trial.key_accepted_before && !trial.token->same_signer(*leading().token));
+  return trial.token_accepted_before || (trial.key_accepted_before && !trial.token->same_signer(leading().token));
 }
 
 bool Evidence::has_control() const {

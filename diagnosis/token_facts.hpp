@@ -50,6 +50,8 @@ struct TokenFacts {
   Time signed_by() const { return std::min<Time>(obtained_at, issued_at + 20s); }
   Duration lifetime() const { return expires_at.value_or(issued_at) - issued_at; }
   bool same_signer(const TokenFacts& other) const { return key == other.key && kid == other.kid && alg == other.alg; }
+  /// A probe may hold witnesses and no current token.
+  bool same_signer(const std::optional<TokenFacts>& other) const { return other && same_signer(*other); }
 };
 
 }  // namespace mcpcanary

@@ -90,7 +90,7 @@ void remember_refusals(IssuerRecord& issuer, const Evidence& evidence) {
     const bool refused = trial->always(&Answer::refused) || (trial->always(&Answer::suspect) && evidence.has_control());
     // A key that this target knows may be refused for a reason that has nothing to do with it.
     const bool about_key =
-        !trial->key_accepted_before || (evidence.has_control() && !token.same_signer(*evidence.leading().token));
+        !trial->key_accepted_before || (evidence.has_control() && !token.same_signer(evidence.leading().token));
     if (refused && about_key && !token.may_be_called_expired(evidence.now) && !token.outdated) {
       issuer.review_at_next_tick |= issuer.refusing[token.key].insert(evidence.target).second;
     } else if (auto* refusing = find_in(issuer.refusing, token.key);

@@ -196,7 +196,7 @@ void report_own_failure(Turn& turn, TargetRecord& target, const Diagnosis& diagn
   OwnFailure failure{describe_failure(diagnosis, evidence), last_healthy_entry(evidence)};
   const auto& refused = diagnosis.trial.token;
   const auto& leading = evidence.leading().token;
-  if (refused && !refused->same_signer(*leading) && evidence.leading().ever(&Answer::accepted) &&
+  if (refused && leading && !refused->same_signer(leading) && evidence.leading().ever(&Answer::accepted) &&
       diagnosis.cause != Cause::intermittent_rejection) {
     // Users may hold tokens of the witness's key that outlast the witness.
     const Incident* open = turn.state.incidents.find(failure.finding.subject);

@@ -42,7 +42,7 @@ Match intermittent_rejection(const Trials& trials) {
 const Trial* outlived_token(const Trials& trials) {
   const Trial& held = trials.evidence.current;
   if (!trials.evidence.fresh || !trials.leading.always(&Answer::accepted) ||
-      !held.token->same_signer(*trials.leading.token))
+      !held.token->same_signer(trials.leading.token))
     return nullptr;
   return trials.refused([&](const Trial& trial) { return &trial == &held; });
 }
@@ -153,7 +153,7 @@ Match token_revoked(const Trials& trials) {
     return blame(Cause::token_revoked, &held,
                  secret_may_be_new ? std::vector{Cause::rotation_without_grace} : std::vector<Cause>());
   }
-  const bool turned_inactive = trials.evidence.fresh && held.token->same_signer(*trials.leading.token) &&
+  const bool turned_inactive = trials.evidence.fresh && held.token->same_signer(trials.leading.token) &&
                                held.active == false && trials.leading.active == true &&
                                !held.token->near_expiry(trials.evidence.now) && !held.excused;
   if (turned_inactive) return blame(Cause::token_revoked, &held);

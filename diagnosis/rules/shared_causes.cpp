@@ -52,7 +52,7 @@ Match rotation_behind_a_cache(const Trials& trials) {
   }
   return blame(Cause::rotation_without_grace, trials.refused([&](const Trial& trial) {
     return trial.key_status == KeyStatus::published && !trial.refused_last_time && is_vague(trial) &&
-           !trial.main_answer().blames.algorithm && !trial.token->same_signer(*trials.leading.token);
+           !trial.main_answer().blames.algorithm && !trial.token->same_signer(trials.leading.token);
   }));
 }
 

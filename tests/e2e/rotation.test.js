@@ -228,3 +228,19 @@ suite('tokens and secrets', () => {
     }
   });
 });
+
+test('after a restart with only a witness left, a probe is diagnosed', async (t) => {
+  const world = await startWorld(t);
+  const { daemon, issuer } = world;
+  issuer.change({ lifetime: 3 });
+  await switchKey(world, 'ec');
+  issuer.break('/token', 503);
+  await daemon.until('the current token to expire', () => decodeJwt(issuer.tokens.at(-1)).exp < Date.now() / 1000);
+  await daemon.restart();
+  await daemon.probes(2);
+  issuer.change({ published: ['ec'] });
+  await daemon.incident({ cause: 'rotation_without_grace', severity: 'critical' });
+  issuer.change({ published: ['old', 'ec'] });
+  world.server.verify = () => Promise.reject(new Error('no'));
+  await daemon.probes(6);
+});
