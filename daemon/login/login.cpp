@@ -125,10 +125,12 @@ class Login {
       return fail(
           "the issuer gave no refresh token; allow the client that grant, or add offline_access to the credential's "
           "scopes");
-    const auto save_client = [this] {
-      return client_file_.empty() ? Result<void>() : oauth::save_client(client_file_, registered_);
-    };
-    return io_.await(chain_.replace(grant->refresh_token, save_client));
+    return io_.await(chain_.replace(grant->refresh_token, save_client()));
+  }
+
+  Task<Result<void>> save_client() const {
+    if (client_file_.empty()) co_return Result<void>();
+    co_return co_await oauth::save_client(client_file_, registered_);
   }
 
   const Settings& settings_;

@@ -1,5 +1,6 @@
 #include "probes/oauth/refresh.hpp"
 
+#include "base/blocking.hpp"
 #include "base/crypto.hpp"
 
 namespace mcpcanary::oauth {
@@ -7,6 +8,11 @@ namespace {
 
 tl::unexpected<Failure> cannot_refresh(const std::string& why) {
   return failure(Failure::Kind::client_rejected, "the monitor cannot use its refresh token: " + why);
+}
+
+void remove_file(const Path& file) {
+  std::error_code absent;
+  std::filesystem::remove(file, absent);
 }
 
 }  // namespace
@@ -53,33 +59,50 @@ Task<Result<FileDescriptor>> RefreshChain::lock() {
 }
 
 // A file that is mounted by itself cannot be replaced, though its folder can be written.
-Result<void> RefreshChain::save(const Secret& token) {
-  auto saved = write_private_file(file_, token.reveal());
-  return !saved && move_to_state_folder() ? write_private_file(file_, token.reveal()) : saved;
+Task<Result<void>> RefreshChain::save(Secret token) {
+  auto saved = co_await save_private_file(file_, token);
+  if (!saved && move_to_state_folder()) saved = co_await save_private_file(file_, token);
+  co_return saved;
 }
 
-Result<Secret> RefreshChain::read_token() {
+Task<Result<Secret>> RefreshChain::read_token() {
   if (unsaved_.empty() && file_stamp(file_).empty()) {
-    if (first_.empty()) return fail("there is none, since nobody has signed in yet");
+    if (first_.empty()) co_return fail("there is none, since nobody has signed in yet");
     unsaved_ = first_;
   }
   if (!unsaved_.empty()) {
-    if (const auto saved = save(unsaved_); !saved) return fail("{}", saved.error());
+    const auto saved = co_await save(unsaved_);
+    if (!saved) co_return fail("{}", saved.error());
     unsaved_ = Secret();
   }
-  return SecretSource{Secret(), file_}.read();
+  const SecretSource stored{Secret(), file_};
+  co_return stored.read();
 }
 
-Task<Result<Path>> RefreshChain::replace(Secret token, std::function<Result<void>()> also) {
+Task<Result<void>> RefreshChain::note_as_used(std::string heading) const {
+  bool written = false;
+  // If the daemon stops while this waits for the disk, the token has not been sent, and must stay usable.
+  const Semaphore::Permit undo(nullptr, [&written, file = note()](void* /*nothing*/) {
+    if (!written) remove_file(file);
+  });
+  const Secret text(heading + "a refresh got no answer, so the token may be spent and is not sent again");
+  auto noted = co_await save_private_file(note(), text);
+  written = true;
+  co_return noted;
+}
+
+Task<Result<Path>> RefreshChain::replace(Secret token, Task<Result<void>> also) {
   const auto held = co_await lock();
   if (!held) co_return fail("{}", held.error());
-  co_return also().and_then([&] { return save(token); }).map([&] { return file_; });
+  auto saved = co_await std::move(also);
+  if (saved) saved = co_await save(token);
+  co_return saved.map([&] { return file_; });
 }
 
 Task<Outcome<Grant>> RefreshChain::refresh(IssuerClient& issuer, std::string resource) {
   const auto turn = co_await lock();
   if (!turn) co_return cannot_refresh(turn.error());
-  const auto token = read_token();
+  const auto token = co_await read_token();
   if (!token) co_return cannot_refresh(token.error());
 
   // The note names one version of the file, so replacing or touching the file lifts it.
@@ -90,24 +113,25 @@ Task<Outcome<Grant>> RefreshChain::refresh(IssuerClient& issuer, std::string res
                                                                   earlier->substr(heading.size()), file_.string()));
   }
   if (!known_not_to_rotate_) {
-    const auto noted = write_private_file(
-        note(), heading + "a refresh got no answer, so the token may be spent and is not sent again");
+    const auto noted = co_await note_as_used(heading);
     if (!noted) co_return cannot_refresh(noted.error());
   }
 
   auto grant = co_await issuer.request_token(std::move(resource), *token);
   if (!grant && grant.error().code == "invalid_grant") {
-    write_private_file(note(), heading + grant.error().detail);
+    const Secret why(heading + grant.error().detail);
+    co_await save_private_file(note(), why);
     co_return grant;
   }
   if (!grant && grant.error().unanswered) co_return grant;
   if (grant) known_not_to_rotate_ = grant->refresh_token.empty() || grant->refresh_token == *token;
   if (grant && !known_not_to_rotate_) {
     unsaved_ = grant->refresh_token;
-    if (const auto saved = read_token(); !saved) co_return cannot_refresh(saved.error());
+    const auto saved = co_await read_token();
+    if (!saved) co_return cannot_refresh(saved.error());
   }
-  std::error_code absent;
-  std::filesystem::remove(noted_in, absent);
+  std::function<void()> lift_note = [&noted_in] { remove_file(noted_in); };
+  co_await run_on_disk(std::move(lift_note));
   co_return grant;
 }
 

@@ -17,7 +17,7 @@ class RefreshChain {
 
   Task<Outcome<Grant>> refresh(IssuerClient& issuer, std::string resource);
   /// Starts anew from a token that a sign-in gave, and gives the file that holds it. `also` runs under the lock first.
-  Task<Result<Path>> replace(Secret token, std::function<Result<void>()> also);
+  Task<Result<Path>> replace(Secret token, Task<Result<void>> also);
   /// Whether `replace` could write anywhere.
   Result<void> check_writable();
   bool has_token() const { return !first_.empty() || !stamp().empty(); }
@@ -29,8 +29,9 @@ class RefreshChain {
   void choose_file();
   bool move_to_state_folder();
   Task<Result<FileDescriptor>> lock();
-  Result<void> save(const Secret& token);
-  Result<Secret> read_token();
+  Task<Result<void>> save(Secret token);
+  Task<Result<Secret>> read_token();
+  Task<Result<void>> note_as_used(std::string heading) const;
   Path note() const { return file_.string() + ".used"; }
 
   SecretSource configured_;

@@ -1,5 +1,6 @@
 #include "probes/oauth/registration.hpp"
 
+#include "base/blocking.hpp"
 #include "base/json.hpp"
 #include "base/text.hpp"
 
@@ -72,17 +73,17 @@ Result<RegisteredClient> load_client(const Path& file) {
   return client;
 }
 
-Result<void> save_client(const Path& file, const RegisteredClient& client) {
+Task<Result<void>> save_client(const Path& file, const RegisteredClient& client) {
   const auto seconds = [](std::optional<Time> time) { return in_seconds(time.value_or(Time()).time_since_epoch()); };
-  return write_private_file(file, dump({{"client_id", client.id},
-                                        {"client_secret", client.secret.reveal()},
-                                        {"token_endpoint_auth_method", client.method},
-                                        {"client_secret_expires_at", seconds(client.secret_expires_at)},
-                                        {"known_at_token", client.known_at_token},
-                                        {"forgotten_at", seconds(client.forgotten_at)},
-                                        {"forgotten_where", client.forgotten_where},
-                                        {"forgotten_how", client.forgotten_how},
-                                        {"registered_again_at", seconds(client.registered_again_at)}}));
+  return save_private_file(file, Secret(dump({{"client_id", client.id},
+                                              {"client_secret", client.secret.reveal()},
+                                              {"token_endpoint_auth_method", client.method},
+                                              {"client_secret_expires_at", seconds(client.secret_expires_at)},
+                                              {"known_at_token", client.known_at_token},
+                                              {"forgotten_at", seconds(client.forgotten_at)},
+                                              {"forgotten_where", client.forgotten_where},
+                                              {"forgotten_how", client.forgotten_how},
+                                              {"registered_again_at", seconds(client.registered_again_at)}})));
 }
 
 }  // namespace mcpcanary::oauth

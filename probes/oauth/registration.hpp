@@ -1,5 +1,6 @@
 #pragma once
 
+#include "base/async.hpp"
 #include "base/json_fwd.hpp"
 #include "config/settings.hpp"
 #include "probes/http/message.hpp"
@@ -32,6 +33,6 @@ Result<RegisteredClient> read_registration(const http::Response& response);
 
 /// Without such a file, the client has no id.
 Result<RegisteredClient> load_client(const Path& file);
-Result<void> save_client(const Path& file, const RegisteredClient& client);
+Task<Result<void>> save_client(const Path& file, const RegisteredClient& client);
 
 }  // namespace mcpcanary::oauth

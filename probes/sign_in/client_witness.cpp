@@ -18,7 +18,7 @@ Task<Result<FileDescriptor>> ClientWitness::open(Duration patience) {
       co_await sleep_for(20ms);
       continue;
     }
-    if (unsaved_) save();
+    if (unsaved_) co_await save();
     const auto stored = unsaved_ ? client_ : oauth::load_client(file_);
     if (!stored) co_return fail("{}", stored.error());
     if (stored->id != client_.id) refusals_ = 0;
@@ -57,26 +57,26 @@ Task<SignInCheck> ClientWitness::ensure_registered(const Visitor& visitor, Url e
   registered->forgotten_where = client_.forgotten_where;
   if (registered_before_) registered->registered_again_at = wall_now();
   client_ = std::move(*registered);
-  save();
+  co_await save();
   co_return place.passed();
 }
 
-void ClientWitness::note_known(bool at_token_endpoint) {
+Task<> ClientWitness::note_known(bool at_token_endpoint) {
   refusals_ = 0;
-  if (at_token_endpoint && !std::exchange(client_.known_at_token, true)) save();
+  if (at_token_endpoint && !std::exchange(client_.known_at_token, true)) co_await save();
 }
 
-bool ClientWitness::note_unknown(const SignInCheck& refusal, const Cadence& cadence) {
+Task<bool> ClientWitness::note_unknown(const SignInCheck& refusal, const Cadence& cadence) {
   last_refusal_ = refusal;
-  if (++refusals_ < cadence.failure_threshold) return false;
+  if (++refusals_ < cadence.failure_threshold) co_return false;
   refusals_ = 0;
   registered_before_ = true;
   client_ = {.forgotten_at = wall_now(),
              .forgotten_where = refusal.address,
              .forgotten_how = refusal.got,
              .registered_again_at = client_.registered_again_at};
-  save();
-  return true;
+  co_await save();
+  co_return true;
 }
 
 std::optional<SignInCheck> ClientWitness::forgotten(const Cadence& cadence) const {
@@ -92,8 +92,8 @@ std::optional<SignInCheck> ClientWitness::forgotten(const Cadence& cadence) cons
                      .until = std::chrono::floor<std::chrono::seconds>(until)};
 }
 
-void ClientWitness::save() {
-  const auto saved = oauth::save_client(file_, client_);
+Task<> ClientWitness::save() {
+  const auto saved = co_await oauth::save_client(file_, client_);
   if (!std::exchange(unsaved_, !saved) && !saved)
     spdlog::error("a registered client is in memory only: {}", saved.error());
 }

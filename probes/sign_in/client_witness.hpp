@@ -20,16 +20,16 @@ class ClientWitness {
   const oauth::RegisteredClient& client() const { return client_; }
 
   /// Nothing has said that the client is unknown. The token endpoint may have shown that it knows it.
-  void note_known(bool at_token_endpoint);
+  Task<> note_known(bool at_token_endpoint);
   /// `refusal` says that the issuer does not know the client. Gives true once that has lasted, and the client is given
   /// up.
-  bool note_unknown(const SignInCheck& refusal, const Cadence& cadence);
+  Task<bool> note_unknown(const SignInCheck& refusal, const Cadence& cadence);
   bool in_doubt() const { return refusals_ > 0; }
   /// For as long as a forgotten client counts as a fault.
   std::optional<SignInCheck> forgotten(const Cadence& cadence) const;
 
  private:
-  void save();
+  Task<> save();
 
   Path file_;
   oauth::RegisteredClient client_;

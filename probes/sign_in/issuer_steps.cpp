@@ -150,13 +150,14 @@ class IssuerWalk {
     // Some issuers show their login page to any client, and then only the token endpoint tells.
     const bool unknown_at_token = client_.known_at_token && (code == "invalid_client" || code == "unauthorized_client");
     if (!shown.unknown_at_authorization && !unknown_at_token) {
-      witness_->note_known(code == "invalid_grant");
+      co_await witness_->note_known(code == "invalid_grant");
       co_return false;
     }
     const SignInCheck refusal = shown.unknown_at_authorization
                                     ? shown.authorization
                                     : Place(SignInStep::token, metadata_.token).unexpected("", shown.token_reply);
-    if (!witness_->note_unknown(refusal, cadence())) co_return false;
+    const bool given_up = co_await witness_->note_unknown(refusal, cadence());
+    if (!given_up) co_return false;
     if (!metadata_.registration.empty())
       steps_.checks.back() = co_await witness_->ensure_registered(visitor_, metadata_.registration, request_.scope);
     client_ = witness_->client();
