@@ -19,7 +19,7 @@ void if_present(Map& map, const std::string& name, Call call) {
 Watches::Watches(Ports ports, const std::map<std::string, oauth::MintBudget>& budgets, std::size_t most_probes)
     : ports_(std::move(ports)),
       scheduler_(ports_.http, ports_.reader, most_probes),
-      walker_(ports_.http),
+      walker_(ports_.http, std::max<std::size_t>(most_probes / 4, 1)),
       traffic_(ports_.http, ports_.worker, ports_.observer),
       target_ports_{ports_.http, scheduler_, ports_.clock, ports_.observer, ports_.keys, walker_} {
   for (const auto& [name, budget] : budgets) {
@@ -264,6 +264,12 @@ std::vector<CredentialStatus> Watches::credentials() const {
   statuses.reserve(supplies_.size());
   for (const auto& supply : supplies_) statuses.push_back(supply.second->status());
   return statuses;
+}
+
+std::map<std::string, oauth::MintBudget> Watches::budgets() const {
+  std::map<std::string, oauth::MintBudget> budgets;
+  for (const auto& [name, state] : credential_states_) budgets.emplace(name, state->budget);
+  return budgets;
 }
 
 bool Watches::probing() const {

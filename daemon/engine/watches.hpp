@@ -53,6 +53,7 @@ class Watches {
 
   const ProbeScheduler& scheduler() const { return scheduler_; }
   std::vector<CredentialStatus> credentials() const;
+  std::map<std::string, oauth::MintBudget> budgets() const;
   /// Whether a probe or a mint is in flight.
   bool probing() const;
   /// Whether a probe is about to start outside the schedule.

@@ -30,7 +30,7 @@ void ClockWatch::check() {
   if (std::chrono::abs(step) < least_step) return;
   disturbed_at_ = now;
   spdlog::warn("the clock jumped {} by {}", step > 0s ? "forward" : "back", in_words(step));
-  // A jump forward only makes tokens look older, which is safe, and after a suspend also true.
+  // A jump forward only makes tokens look older, which after a suspend is true. The correlator discounts it for keys.
   if (step < 0s) on_step_back_(step);
 }
 

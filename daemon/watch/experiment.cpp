@@ -8,8 +8,13 @@
 
 namespace mcpcanary {
 
-Experiment::Experiment(http::Client& http, const ProbeBinding& binding, const ProbeObserver& observer)
-    : http_(http), binding_(binding), observer_(observer), evidence_{.target = binding.target->name} {}
+Experiment::Experiment(http::Client& http, const ProbeBinding& binding, const ProbeObserver& observer,
+                       WaitAside wait_aside)
+    : http_(http),
+      binding_(binding),
+      observer_(observer),
+      wait_aside_(std::move(wait_aside)),
+      evidence_{.target = binding.target->name} {}
 
 Task<> Experiment::run() {
   thorough_ = binding_.continuity->thoroughness.next();
@@ -178,7 +183,7 @@ Task<> Experiment::investigate() {
     return !evidence_.open_cause || (trial->last().refused() && !trial->refused_last_time);
   };
   if (const auto failed = suspects(); std::any_of(failed.begin(), failed.end(), is_news)) {
-    co_await binding_.supply->refresh_keys(noticed);
+    co_await wait_aside_(binding_.supply->refresh_keys(noticed));
     update_evidence();
   }
   co_await confirm_without_control(evidence_.current, noticed);

@@ -9,7 +9,10 @@ namespace mcpcanary {
 class Experiment {
  public:
   /// All three must outlive it.
-  Experiment(http::Client& http, const ProbeBinding& binding, const ProbeObserver& observer);
+  /// Runs a task without keeping another probe from starting.
+  using WaitAside = std::function<Task<>(Task<>)>;
+
+  Experiment(http::Client& http, const ProbeBinding& binding, const ProbeObserver& observer, WaitAside wait_aside);
 
   Task<> run();
 
@@ -50,6 +53,7 @@ class Experiment {
   http::Client& http_;
   const ProbeBinding& binding_;
   const ProbeObserver& observer_;
+  WaitAside wait_aside_;
   Evidence evidence_;
   /// The evidence holds only facts about them.
   std::vector<oauth::TokenPointer> tokens_;

@@ -22,6 +22,8 @@ class ProbeScheduler {
 
   /// Waits until the loop has room for a probe.
   Task<Semaphore::Permit> admit(mcp::Volume volume);
+  /// Lends a probe's place to others while it waits for something that many targets share.
+  Task<> wait_aside(Semaphore::Permit& place, Task<> waiting);
   void note_start(Instant due) { lag_[0] = std::max(lag_[0], in_seconds(steady_now() - due)); }
   void note_discarded() { ++discarded_; }
 

@@ -70,19 +70,21 @@ Task<> TargetWatch::run_probe(Instant due, bool scheduled) {
   if (binding->supply && generation == generation_) co_await binding->supply->prepare(binding->slot);
   // Waiting for a token is the issuer's delay, not the scheduler's.
   due += steady_now() - asked_at;
-  const auto admitted = co_await ports_.scheduler.admit(binding->continuity->memory.volume);
+  auto place = co_await ports_.scheduler.admit(binding->continuity->memory.volume);
   // Thousands may be waiting above, so the probe's large frame is made only now.
-  if (generation == generation_) co_await probe(binding, due, scheduled);
+  if (generation == generation_) co_await probe(binding, place, due, scheduled);
   // A triggered probe does not count, so it must not take the place of the scheduled one.
   if (std::exchange(triggered_meanwhile_, false) || (scheduled_meanwhile_ && !scheduled)) probe_soon();
 }
 
-Task<> TargetWatch::probe(std::shared_ptr<const ProbeBinding> binding, Instant due, bool scheduled) {
+Task<> TargetWatch::probe(std::shared_ptr<const ProbeBinding> binding, Semaphore::Permit& place, Instant due,
+                          bool scheduled) {
   const std::uint64_t generation = generation_;
   const Instant began = steady_now();
   ports_.scheduler.note_start(due);
 
-  Experiment experiment(ports_.http, *binding, ports_.observer);
+  Experiment experiment(ports_.http, *binding, ports_.observer,
+                        [&](Task<> waiting) { return ports_.scheduler.wait_aside(place, std::move(waiting)); });
   co_await experiment.run();
   if (generation != generation_) co_return;
   const Trial& leading = experiment.evidence().leading();
@@ -105,7 +107,9 @@ Task<> TargetWatch::probe(std::shared_ptr<const ProbeBinding> binding, Instant d
   const bool only_signs_in = binding->target->only_signs_in();
   const bool listed = works && experiment.report().tools;
   const bool modern = experiment.report().modern;
-  if (walks && only_signs_in) co_await walk_sign_in(*binding, experiment.report(), checks.fresh_sign_in, scheduled);
+  if (walks && only_signs_in)
+    co_await ports_.scheduler.wait_aside(place,
+                                         walk_sign_in(*binding, experiment.report(), checks.fresh_sign_in, scheduled));
   if (generation != generation_) co_return;
   ProbeFinished finished{std::move(experiment.evidence()), began, scheduled};
   ports_.observer.probe_finished(std::move(finished), std::move(experiment.report()));
@@ -120,10 +124,11 @@ Task<> TargetWatch::probe(std::shared_ptr<const ProbeBinding> binding, Instant d
 Task<> TargetWatch::challenge_and_walk(std::shared_ptr<const ProbeBinding> binding, bool fresh, bool scheduled) {
   const ClearOnExit walking(walking_);
   const std::uint64_t generation = generation_;
-  const auto admitted = co_await ports_.scheduler.admit(mcp::Volume::small);
+  auto place = co_await ports_.scheduler.admit(mcp::Volume::small);
   const mcp::Plan plan{.assertions = false};
   const auto anonymous = co_await binding->present(ports_.http, Secret(), plan, true);
   binding->count_refusals(anonymous, read_answer(anonymous));
+  place.reset();
   if (generation == generation_) co_await walk_sign_in(*binding, anonymous, fresh, scheduled);
 }
 

@@ -36,7 +36,7 @@ class TargetWatch : public std::enable_shared_from_this<TargetWatch> {
   void schedule(Instant after);
   void start(Instant due, bool scheduled);
   Task<> run_probe(Instant due, bool scheduled);
-  Task<> probe(std::shared_ptr<const ProbeBinding> binding, Instant due, bool scheduled);
+  Task<> probe(std::shared_ptr<const ProbeBinding> binding, Semaphore::Permit& place, Instant due, bool scheduled);
   Task<> check_enforcement(const ProbeBinding& binding, oauth::TokenPointer good);
   Task<> walk_sign_in(const ProbeBinding& binding, const mcp::Report& anonymous, bool fresh, bool scheduled);
   /// These two run beside the probes, which a slow answer must not hold up.

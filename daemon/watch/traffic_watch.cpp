@@ -91,6 +91,12 @@ void TrafficWatch::schedule(const GroupPointer& group) {
   group->timer.set(group->began ? std::max(now, *group->began + pace) : now, [this, weak = std::weak_ptr(group)] {
     const GroupPointer due = weak.lock();
     due->reading = true;
+    // Behind queries that hang, its turn may not come for many minutes, and its last reading must not pass for new.
+    due->timer.set_in(due->interval + prometheus_.timeout, [this, weak] {
+      const GroupPointer late = weak.lock();
+      const Result<traffic::Samples> none = fail("Prometheus has not answered in time");
+      if (is_current(late)) report(*late, none, none);
+    });
     http_.loop().spawn(read(due));
   });
 }
@@ -135,10 +141,11 @@ Task<Result<traffic::Samples>> TrafficWatch::ask(std::string query, std::vector<
 void TrafficWatch::report(Group& group, const Result<traffic::Samples>& total,
                           const Result<traffic::Samples>& refused) {
   if (std::exchange(group.failing, !refused) != !refused) {
-    const auto failing =
-        std::count_if(groups_.begin(), groups_.end(), [](const auto& entry) { return entry.second->failing; });
-    if (!refused && failing == 1) spdlog::warn("real traffic is unknown: {}", refused.error());
-    if (failing == 0) spdlog::info("real traffic is known again");
+    const bool others_fail = std::any_of(groups_.begin(), groups_.end(), [&](const auto& entry) {
+      return entry.second->failing && entry.second.get() != &group;
+    });
+    if (!refused && !others_fail) spdlog::warn("real traffic is unknown: {}", refused.error());
+    if (refused && !others_fail) spdlog::info("real traffic is known again");
   }
   group.has_read = true;
   TrafficRead read;

@@ -50,7 +50,9 @@ Task<SignInWalk> Walker::walk(std::shared_ptr<const TargetSettings> target, cons
   walk.checks.push_back(challenge.check);
   if (ends_walk(challenge.check)) co_return completed(std::move(walk));
 
+  auto place = co_await at_servers_.acquire();
   const ResourceMetadata metadata = co_await find_resource_metadata(visitor, challenge.resource_metadata);
+  place.reset();
   // A server may ask for a token only when a tool is called, and then it has metadata.
   if (!challenge.demanded && metadata.issuer.empty()) co_return completed(std::move(walk), false);
   walk.checks.insert(walk.checks.end(), metadata.checks.begin(), metadata.checks.end());
@@ -95,6 +97,7 @@ Task<IssuerSteps> Walker::issuer_steps(const Visitor& visitor, Request request, 
       const std::string owner = without_trailing_slash(request.issuer) + " " + target.sign_in_client->redirect_uri;
       shared->witness.emplace(database_.string() + ".client-" + fingerprint(owner).substr(0, 12));
     }
+    const auto place = co_await at_issuers_.acquire();
     const Instant began = steady_now();
     auto steps = co_await walk_issuer(visitor, shared->request, shared->witness ? &*shared->witness : nullptr);
     shared->steps = std::move(steps);

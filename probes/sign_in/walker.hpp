@@ -7,7 +7,10 @@ namespace mcpcanary::sign_in {
 /// Walks what a new user's client does. Targets that name one issuer share its steps.
 class Walker {
  public:
-  explicit Walker(http::Client& http) : http_(http) {}
+  /// Walks have places of their own, so that a slow login page delays no probe. One that waits for another's takes
+  /// none.
+  Walker(http::Client& http, std::size_t places)
+      : http_(http), at_servers_(http.loop(), places), at_issuers_(http.loop(), places) {}
 
   /// Registered clients are kept beside the database.
   void keep_clients_beside(Path database) { database_ = std::move(database); }
@@ -31,6 +34,8 @@ class Walker {
   Task<IssuerSteps> issuer_steps(const Visitor& visitor, Request request, bool fresh);
 
   http::Client& http_;
+  Semaphore at_servers_;
+  Semaphore at_issuers_;
   Path database_;
   std::map<std::string, std::shared_ptr<Shared>> issuers_;
 };

@@ -3,6 +3,7 @@ import { text } from 'node:stream/consumers';
 import { test } from 'node:test';
 import { launchChromium } from '../support/browser.js';
 import { Daemon, startDaemon } from '../support/daemon.js';
+import { startFleet } from '../support/fleet.js';
 import { listen, reply } from '../support/net.js';
 import { folder, write } from '../support/processes.js';
 import { startServer } from '../support/server.js';
@@ -203,6 +204,31 @@ suite('the traffic settings', () => {
       return target.traffic && target;
     });
     assert.deepEqual([Math.round(traffic.total_per_second), standIn.asked.length], [1999, 3]);
+  });
+
+  test("of each target's own are all unknown soon after Prometheus hangs, and known when it is back", async (t) => {
+    const [standIn, fleet] = [await startStandIn(t), await startFleet(t, 1)];
+    const daemon = await startDaemon(t, {
+      defaults: { interval: '2s' },
+      prometheus: { url: standIn.url, timeout: '3s' },
+      targets: Array.from({ length: 300 }, (_, n) => ({
+        ...fleet.targets[0],
+        name: `t${n}`,
+        traffic: { refused: `refused_${n}`, total: `total_${n}` },
+      })),
+    });
+    const allKnown = (value) =>
+      daemon.until(`traffic_known to be ${value}`, async () => {
+        const known = await daemon.series('traffic_known');
+        return known.length === 300 && known.every((each) => each === value);
+      });
+    await allKnown(1);
+    let unanswered = 0;
+    standIn.intercept = () => ++unanswered;
+    await allKnown(0);
+    assert.ok(unanswered < 100, `only after ${unanswered} queries`);
+    standIn.intercept = undefined;
+    await allKnown(1);
   });
 
   test('are checked', async (t) => {
