@@ -1,5 +1,7 @@
 #include "daemon/web/access.hpp"
 
+#include <boost/asio/ip/address.hpp>
+
 #include "base/crypto.hpp"
 #include "base/text.hpp"
 
@@ -43,11 +45,20 @@ std::optional<Denial> check_access(const Request& request, const Tokens& tokens,
   return Denial{401, guessed ? "that is not the admin_token" : "a write needs admin_token, as a Bearer token", guessed};
 }
 
-Duration GuessDelay::after_wrong_guess(Instant now) {
-  constexpr int most_counted = 20;
-  if (now - std::exchange(last_guess_, now) > 1min) guesses_ = 0;
-  guesses_ = std::min(guesses_ + 1, most_counted);
-  return doubled(25ms, guesses_ - 1, 1s);
+std::optional<Denial> check_host(const Request& request, const Url& external_url) {
+  const auto bare = [](const std::string& host) {
+    const bool bracketed = host.starts_with('[');
+    std::string name = lower(bracketed ? host.substr(1, host.find(']') - 1) : host.substr(0, host.find(':')));
+    if (name.ends_with('.')) name.pop_back();
+    return name;
+  };
+  const std::string name = bare(request.host);
+  boost::system::error_code is_name;
+  asio::ip::make_address(name, is_name);
+  if (!is_name || name.empty() || name == "localhost" || name == bare(external_url.host)) return std::nullopt;
+  return Denial{403, fmt::format("this port does not answer to the name '{}'; set external_url to the address that you "
+                                 "use, or set api_token",
+                                 printable(name, 100))};
 }
 
 }  // namespace mcpcanary::web

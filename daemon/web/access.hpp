@@ -21,19 +21,12 @@ struct Denial {
 /// Empty if the request may go on.
 std::optional<Denial> check_access(const Request& request, const Tokens& tokens, const Url& external_url);
 
+/// Without a token, only its address keeps a port on loopback private, and a web page can point a name of its own at
+/// that.
+std::optional<Denial> check_host(const Request& request, const Url& external_url);
 inline bool is_read(const Request& request) { return request.method == "GET" || request.method == "HEAD"; }
 
 /// Takes the token as Bearer, or as the password of Basic under any user name.
 bool presents_token(const Secret& authorization, const Secret& token);
-
-/// Makes wrong tokens wait longer and longer for their answer. The right one never waits, so nobody can lock it out.
-class GuessDelay {
- public:
-  Duration after_wrong_guess(Instant now);
-
- private:
-  int guesses_ = 0;
-  Instant last_guess_;
-};
 
 }  // namespace mcpcanary::web

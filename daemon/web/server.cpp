@@ -148,7 +148,6 @@ class Listener : public std::enable_shared_from_this<Listener> {
       Reply reply = refusal_of(error);
       if (!error) reply = co_await handler_(from_wire(parser.release()));
       peer->awaited_since = steady_now();
-      if (reply.delay > 0s) co_await sleep_for(reply.delay);
       peer->allow(write_timeout);
       const auto body = reply.shared_body ? reply.shared_body : std::make_shared<std::string>(std::move(reply.body));
       for (bool room = false; !room;)

@@ -29,8 +29,6 @@ struct Reply {
   Fields headers = {};
   /// In place of `body`, for a large one that several clients get.
   std::shared_ptr<const std::string> shared_body = nullptr;
-  /// How long to hold it back. Meanwhile its connection gives way to any other that needs the place.
-  Duration delay{};
 };
 
 using Handler = std::function<Task<Reply>(Request)>;

@@ -67,8 +67,11 @@ Task<Reply> Site::answer(Request request) {
 
 std::optional<Reply> Site::refuse(const Request& request) {
   const Settings& settings = engine_.settings();
-  const auto denial =
-      check_access(request, {read_token(settings.api_token), read_token(settings.admin_token)}, settings.external_url);
+  const bool unguarded = is_loopback(settings.listen.address) && !settings.api_token.is_set();
+  auto denial = unguarded ? check_host(request, settings.external_url) : std::nullopt;
+  if (!denial)
+    denial = check_access(request, {read_token(settings.api_token), read_token(settings.admin_token)},
+                          settings.external_url);
   if (!denial) return std::nullopt;
   Reply reply = json_error(denial->status, denial->message);
   if (denial->status == 405) reply.headers.emplace_back("Allow", "GET, HEAD");
@@ -76,9 +79,7 @@ std::optional<Reply> Site::refuse(const Request& request) {
   if (denial->status == 401 && is_read(request))
     reply.headers.emplace_back("WWW-Authenticate", R"(Basic realm="mcpcanary", charset="UTF-8")");
   if (denial->status == 401) reply.headers.emplace_back("WWW-Authenticate", "Bearer");
-  if (!denial->wrong_guess) return reply;
-  reply.delay = guess_delay_.after_wrong_guess(steady_now());
-  if (steady_now() >= next_warning_) {
+  if (denial->wrong_guess && steady_now() >= next_warning_) {
     next_warning_ = steady_now() + 10min;
     spdlog::warn("a request to the daemon's port had a wrong token");
   }

@@ -38,7 +38,6 @@ class Site {
 
   Engine& engine_;
   TakeSnapshot snapshot_;
-  GuessDelay guess_delay_;
   Instant next_warning_;
   std::size_t in_hand_ = 0;
   std::atomic<bool> finishing_ = false;

@@ -36,15 +36,6 @@ TEST(Access, IgnoresAnAdminTokenWhoseFileHasBecomeShortOrUnreadable) {
   }
 }
 
-TEST(GuessDelay, GrowsToASecondAndIsForgottenAfterAMinute) {
-  web::GuessDelay delay;
-  const Instant start(100 * one_day);
-  EXPECT_EQ(delay.after_wrong_guess(start), 25ms);
-  for (int guess = 0; guess < 100; ++guess) delay.after_wrong_guess(start);
-  EXPECT_EQ(delay.after_wrong_guess(start + 59s), 1s);
-  EXPECT_EQ(delay.after_wrong_guess(start + 2min), 25ms);
-}
-
 TEST(UptimeReport, EstimatesTimeFromTheCountsOfAnEarlierReleaseAndKeepsToItsPeriod) {
   const auto database = storage::open_database(":memory:", storage::Access::daemon).value();
   const Time day = std::chrono::floor<std::chrono::days>(noon);
