@@ -101,6 +101,10 @@ struct Notified {
   std::set<std::map<std::string, std::string>> routes = {};
   bool acknowledged = false;
   bool knows_impact = false;
+  /// The incident's `alarms` at the time.
+  int alarms = 0;
+  /// For a pager: how often its alert has been replaced by a new one, so that it would ring.
+  int replacements = 0;
 
   static Notified of(const Finding& finding, Time at) {
     return {finding.subject, finding.cause, finding.severity, at, finding.issuer, finding.labels};
@@ -139,12 +143,16 @@ struct Incident {
   std::optional<Impact> impact = {};
   /// The targets whose spike of refusals it explains at present.
   std::set<std::string> spiking = {};
+  /// How often it has called for attention anew, as by turning critical. An acknowledgement lasts until the next time.
+  int alarms = 0;
+  /// How many of its targets this copy leaves out, for a receiver that shows only the first few.
+  std::size_t unlisted_targets = 0;
 
   bool is_group() const { return finding.subject.topic == Topic::group; }
 };
 
-/// An incident as it is now, with what its timeline has gained. `notified`, `acknowledged_at` and `target_details` are
-/// not kept up to date here: they are the notifier's.
+/// An incident as it is now, with what its timeline has gained. `notified`, `acknowledged_at`, `alarms` and
+/// `target_details` are not kept up to date here: they are the notifier's.
 struct IncidentChange {
   Incident incident;
   Timeline new_entries;

@@ -54,9 +54,9 @@ struct TrafficRead {
   std::vector<std::pair<std::string, TrafficReading>> by_target;
 };
 
-/// The ids of the open incidents that the operator has acknowledged.
+/// When the operator acknowledged open incidents, by their ids.
 struct IncidentsAcknowledged {
-  std::set<std::int64_t> ids;
+  std::map<std::int64_t, Time> ids;
 };
 
 /// A target was asked without a token or, in an audit, with each forgery.

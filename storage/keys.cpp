@@ -26,6 +26,10 @@ void stored_fields(RecordOf<KeyRecord> auto& record, auto field) {
   field.unless_empty("quiet_rounds", record.quiet_rounds);
   field.unless_empty("round_began", record.round_began);
   field.unless_empty("settled_at", record.settled_at);
+  field.unless_empty("polled_again_at", record.polled_again_at);
+  field.unless_empty("longest_listing", record.longest_listing);
+  field.unless_empty("accepted_after_flush", record.accepted_after_flush);
+  field.unless_empty("postponed_to", record.postponed_to);
 }
 
 void stored_fields(RecordOf<IssuerStatus> auto& status, auto field) {

@@ -10,14 +10,31 @@ Json evidence_age(const KeyHistory& issuer, Time now) {
   return time ? Json(std::max<std::int64_t>(unix_seconds(now) - unix_seconds(*time), 0)) : Json();
 }
 
+/// A yes needs fresh evidence from the issuer, which only the gate's command gets. So a listing never words one.
+Gate unconfirmed(Gate gate, const char* command, const KeyRecord& record) {
+  if (!gate.obstacle) {
+    gate.explanation = fmt::format("The ledger shows no obstacle, but only `mcpcanary keys {} {}` asks the issuer.",
+                                   command, shell_quoted(record.key.label()));
+  }
+  return gate;
+}
+
+Gate listed_can_sign(const KeyHistory& issuer, const KeyRecord& record, Time now) {
+  return unconfirmed(can_sign(issuer, record, now), "can-sign", record);
+}
+
+Gate listed_can_remove(const KeyHistory& issuer, const KeyRecord& record, Time now) {
+  return unconfirmed(can_remove(issuer, record, now), "can-remove", record);
+}
+
 Json gate_json(const Gate& gate) {
   return {{"ok", !gate.obstacle}, {"obstacle", gate.obstacle}, {"summary", gate.explanation}};
 }
 
 Json key_json(const std::string& name, const KeyHistory& issuer, const KeyRecord& record, Time now) {
   return {{"issuer", name},
-          {"can_sign", record.removed_at ? Json() : gate_json(can_sign(issuer, record, now))},
-          {"can_remove", record.removed_at ? Json() : gate_json(can_remove(issuer, record, now))},
+          {"can_sign", record.removed_at ? Json() : gate_json(listed_can_sign(issuer, record, now))},
+          {"can_remove", record.removed_at ? Json() : gate_json(listed_can_remove(issuer, record, now))},
           {"evidence_age_seconds", evidence_age(issuer, now)},
           {"kid", text_or_null(record.key.kid)},
           {"thumbprint", record.key.thumbprint},
@@ -59,13 +76,13 @@ RotationStep rotation_step(const KeyHistory& issuer, Time now) {
                         key->key.label(), clock_time(ledger.valid_until(*key), now))};
   }
   for (const KeyState step : {KeyState::in_grace, KeyState::removable}) {
-    if (const auto* key = in_state(step)) return {step, can_remove(issuer, *key, now).explanation};
+    if (const auto* key = in_state(step)) return {step, listed_can_remove(issuer, *key, now).explanation};
   }
   const auto* signer = in_state(KeyState::signing);
   const auto* spare = in_state(KeyState::published);
   if (signer == nullptr) return {KeyState::published, "No token has been seen that a published key verifies."};
   if (spare != nullptr && spare->published_since() > signer->first_published)
-    return {KeyState::published, can_sign(issuer, *spare, now).explanation};
+    return {KeyState::published, listed_can_sign(issuer, *spare, now).explanation};
   return {KeyState::signing,
           "No rotation is under way. To start one, publish a new key beside key " + signer->key.label() + "."};
 }

@@ -41,14 +41,25 @@ Correlator::Correlator(OpenIncidents incidents, KeyHistories keys, std::map<std:
 
 Changes Correlator::configure(Topology topology, Moment now) {
   correlation::Turn turn{state_, now};
+  note_step_forward(turn);
   apply_topology(turn, std::move(topology));
   return correlation::finish(turn);
 }
 
 Changes Correlator::observe(Observation observation, Moment now) {
   correlation::Turn turn{state_, now};
+  note_step_forward(turn);
   std::visit([&](auto& seen) { correlation::handle(turn, seen); }, observation);
   return correlation::finish(turn);
+}
+
+Changes Correlator::records() const {
+  Changes changes;
+  for (const auto& [name, target] : state_.targets) {
+    if (target.tools.known.digests) changes.actions.emplace_back(SaveTools{name, target.tools.known});
+    if (target.policy) changes.actions.emplace_back(SaveBaseline{name, target.baseline});
+  }
+  return changes;
 }
 
 void Correlator::complete(Evidence& evidence) const { correlation::complete(state_, evidence); }

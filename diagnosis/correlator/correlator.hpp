@@ -30,6 +30,9 @@ class Correlator {
 
   /// Adds what is known of the target, its issuer and each token's key, as of `evidence.now`.
   void complete(Evidence& evidence) const;
+  /// Asks to save what it knows of every target, for a database that has lost that.
+  Changes records() const;
+  std::int64_t last_incident_id() const { return state_.incidents.last_id(); }
   const KeyHistories& keys() const { return state_.keys; }
   std::vector<KeySetStatus> key_sets() const;
 

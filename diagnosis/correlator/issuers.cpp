@@ -77,6 +77,7 @@ bool may_have_new_signer(const Ledger& ledger, Time now) {
 }
 
 void note_good_poll(Turn& turn, IssuerRecord& issuer, const JwksPolled& poll) {
+  note_break_in_polls(turn, issuer, poll.began);
   const bool was_failing = issuer.jwks_failing();
   if (!issuer.jwks) issuer.jwks.emplace();
   issuer.jwks->pass(turn.now.wall);
@@ -272,15 +273,6 @@ void handle(Turn& turn, const CompromiseMarked& marked) {
     if (!history.ledger.set_compromised(marked.marks) || issuer == nullptr) continue;
     await_probes(turn, *issuer);
     turn.issuers_to_review.insert(name);
-  }
-}
-
-void handle(Turn& turn, const ClockSteppedBack& step) {
-  for (auto& [name, history] : turn.state.keys) {
-    history.ledger.shift(step.step);
-    history.status.keys_known_at += step.step;
-    history.status.renewed_since += step.step;
-    history.status.sampled_since.reset();
   }
 }
 

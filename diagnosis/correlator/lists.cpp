@@ -19,8 +19,7 @@ bool differ_only_in(const ToolFlaws& flaws, ToolDigests one, ToolDigests other) 
 
 void keep_tools(Turn& turn, TargetRecord& target, SharedTools listed) {
   ToolsRecord& tools = target.tools;
-  tools.pending.reset();
-  tools.same_in_a_row = 0;
+  tools.steady_in_a_row = 0;
   tools.known = {target.policy->url.shown(), std::move(listed)};
   turn.ask(SaveTools{target.policy->name, tools.known});
 }
@@ -30,7 +29,7 @@ bool is_known_empty(const Turn& turn, const Subject& subject) {
   return open != nullptr && open->finding.wording_key == empty_list_key;
 }
 
-/// For a list that has differed from the known one for long enough.
+/// `listed` has the changes that have lasted for long enough.
 void report_changed_tools(Turn& turn, TargetRecord& target, SharedTools listed) {
   ToolsRecord& tools = target.tools;
   const std::string& name = target.policy->name;
@@ -57,21 +56,20 @@ void check_for_changes(Turn& turn, TargetRecord& target, SharedTools listed, con
   const bool first_list = tools.known.url != policy.url.shown() || !tools.known.digests;
   const bool upgraded = !first_list && !earlier_version.empty() && earlier_version != protocol_version &&
                         same_names(*listed, *tools.known.digests);
-  const auto same = [&](const SharedTools& other) { return other == listed || (other && *other == *listed); };
-  const bool as_last_time = same(tools.pending ? tools.pending : tools.known.digests);
-  tools.same_in_a_row = as_last_time ? std::min(tools.same_in_a_row + 1, Streak::longest) : 1;
-  if (!first_list && same(tools.known.digests)) {
-    tools.known.digests = std::move(listed);
-    tools.pending.reset();
-    if (tools.usable.failures == 0) tools.flaws.reset();
-    if (tools.same_in_a_row < policy.cadence.success_threshold) return;
-    return turn.state.incidents.recover(
-        subject, is_known_empty(turn, subject) ? "It lists its tools again" : "The tools are steady", turn.now.wall);
+  if (first_list || (upgraded && *listed != *tools.known.digests)) {
+    tools.changes = {};
+    return keep_tools(turn, target, std::move(listed));
   }
-  if (first_list || upgraded) return keep_tools(turn, target, std::move(listed));
-  tools.pending = listed;
-  // In a rolling deploy the replicas differ for a while.
-  if (tools.same_in_a_row >= policy.cadence.failure_threshold) report_changed_tools(turn, target, std::move(listed));
+  auto [lasting, steady] = tools.changes.observe(tools.known.digests, listed, policy.cadence.failure_threshold);
+  tools.steady_in_a_row = steady ? std::min(tools.steady_in_a_row + 1, Streak::longest) : 0;
+  if (lasting) return report_changed_tools(turn, target, std::move(lasting));
+  if (!steady) return;
+  // Targets that list the same tools then share one copy.
+  if (listed != tools.known.digests && *listed == *tools.known.digests) tools.known.digests = std::move(listed);
+  if (tools.usable.failures == 0) tools.flaws.reset();
+  if (tools.steady_in_a_row < policy.cadence.success_threshold) return;
+  turn.state.incidents.recover(
+      subject, is_known_empty(turn, subject) ? "It lists its tools again" : "The tools are steady", turn.now.wall);
 }
 
 /// Which tools clients refused is not stored. After a restart, new schemas that end that incident are only its repair.

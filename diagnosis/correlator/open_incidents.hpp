@@ -40,6 +40,7 @@ class OpenIncidents {
   const Incident* covering(const Subject& subject) const;
   std::vector<Subject> subjects_of(Scope scope, const std::string& owner) const;
   std::vector<Subject> subjects() const;
+  std::int64_t last_id() const { return last_id_; }
 
   /// Whether one has opened, escalated, gained one of its first targets or ended since `take_changes`. Other changes
   /// can wait.

@@ -50,6 +50,7 @@ Review review_of(const Turn& turn, const IssuerRecord& issuer) {
     evidence.old_secret_until = open->finding.deadline;
   evidence.mints_overdue = status.mints_overdue;
   evidence.cache_time = status.min_prepublish + status.cache_life;
+  evidence.stepped_forward_at = state.stepped_forward_at;
   for (const std::string& name : issuer.watched.credentials) {
     const CredentialRecord& credential = state.credentials.at(name);
     evidence.managed |= credential.watched.policy->managed;
@@ -148,6 +149,19 @@ void retire_unused_keys(Turn& turn, const IssuerRecord& issuer) {
   turn.state.keys[issuer.watched.name].ledger.retire_unused(in_use, turn.now.wall);
 }
 
+/// Only the acceptance that disproves a flush is stored, and not one for each probe.
+void store_disproved_flushes(Turn& turn, const IssuerRecord& issuer) {
+  const State& state = turn.state;
+  Ledger& ledger = turn.state.keys[issuer.watched.name].ledger;
+  for (const KeyRecord& record : ledger.records()) {
+    if (!record.compromised_at || !flush_counts(record, state.flushed, Time())) continue;
+    const auto trusting =
+        state.affected.find(subject_of(Cause::compromised_key_trusted, issuer.watched.name, record.key.id));
+    if (trusting != state.affected.end() && !flush_counts(record, state.flushed, trusting->second.accepted_at))
+      ledger.note_acceptance_after_flush(record.key.id, trusting->second.accepted_at);
+  }
+}
+
 /// Whether an outage that the rules found must not be reported as the issuer's, or not yet.
 bool outage_is_in_doubt(Turn& turn, IssuerRecord& issuer) {
   if (connectivity_lost(turn.state)) {
@@ -170,6 +184,7 @@ void run_review(Turn& turn, IssuerRecord& issuer) {
   const std::string& name = issuer.watched.name;
   issuer.review_at_next_tick = false;
   retire_unused_keys(turn, issuer);
+  store_disproved_flushes(turn, issuer);
   update_status(turn, issuer);
   ask_for_samples(turn, issuer);
   watch_traffic_after_removal(turn, issuer);

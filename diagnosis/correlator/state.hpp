@@ -8,6 +8,7 @@
 #include "diagnosis/rules/shared_rules.hpp"
 #include "diagnosis/rules/spike.hpp"
 #include "diagnosis/rules/target_history.hpp"
+#include "diagnosis/rules/tool_changes.hpp"
 
 // What the correlator remembers. Everything is keyed by name, so a reload changes only what it names.
 
@@ -28,9 +29,8 @@ struct Run {
 struct ToolsRecord {
   KnownTools known;
   std::string protocol_version;
-  /// A different list that has not lasted long enough to be reported.
-  SharedTools pending;
-  int same_in_a_row = 0;
+  ToolChanges changes;
+  int steady_in_a_row = 0;
   /// Of clients' accepting the list, and of the server's other lists.
   Run usable;
   Run other_lists;
@@ -159,6 +159,8 @@ struct IssuerRecord {
   /// When the last good poll of this run began.
   std::optional<Time> polled_at;
   std::optional<Time> surveyed_at;
+  /// The clock has stepped forward since that poll.
+  bool clock_stepped = false;
   /// How old the last copy of the JWKS was when it came, and the most that any was.
   Duration copy_age{};
   Duration oldest_copy{};
@@ -208,13 +210,15 @@ struct State {
   KeyHistories keys;
   /// Empty until the first topology.
   std::optional<Time> started_at;
+  std::optional<Moment> last_turn;
+  Time stepped_forward_at{};
   Cadence defaults;
   SeverityOverrides severity;
   Duration retention{};
   std::map<std::string, Time> compromised;
   std::map<std::string, Time> flushed;
   std::map<std::string, Time> sample_requests;
-  std::set<std::int64_t> acknowledged;
+  std::map<std::int64_t, Time> acknowledged;
   std::map<std::string, OriginRecord> origins;
   std::map<std::string, TargetRecord> targets;
   std::map<std::string, CredentialRecord> credentials;

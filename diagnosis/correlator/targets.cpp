@@ -127,6 +127,7 @@ void note_trust_in_compromised_keys(Turn& turn, TargetRecord& target, const Evid
     if (trial->ever(&Answer::accepted)) {
       if (!has(trusted, subject)) trusted.push_back(subject);
       turn.state.affected[subject].accepted_at = turn.now.wall;
+      review_at_next_tick(turn, subject);
     } else if (refuses && repeated && !trial->token->may_be_called_expired(evidence.now)) {
       std::erase(trusted, subject);
     }

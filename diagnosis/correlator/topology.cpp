@@ -15,6 +15,7 @@ void rename_affected(State& state, const std::string& from, const std::string& t
     rename(subject);
     AffectedTargets& affected = state.affected[subject];
     affected.targets.merge(earlier.targets);
+    affected.accepted_at = std::max(affected.accepted_at, earlier.accepted_at);
     if (!affected.first) affected.first = std::move(earlier.first);
   }
   for (auto& [name, target] : state.targets) {
@@ -109,6 +110,7 @@ std::vector<std::string> set_issuers(Turn& turn, std::vector<WatchedIssuer> issu
     if (IssuerRecord* known = find_in(earlier, watched.name)) {
       issuer = std::move(*known);
     } else {
+      note_time_unwatched(turn, state.keys[watched.name]);
       issuer.key_events = key_events_in(ledger);
       for (const auto& [key, targets] : state.keys[watched.name].status.refused_by)
         issuer.refusing[key] = {targets.begin(), targets.end()};

@@ -44,6 +44,15 @@ inline Subject availability_of(const std::string& issuer) { return {Scope::issue
 // correlator.cpp
 void handle(Turn& turn, const TimePassed& /*nothing*/);
 
+// lost_time.cpp: steps of the clock, and breaks in the polls.
+/// To call before anything else in a turn.
+void note_step_forward(Turn& turn);
+/// For a ledger that is about to be watched again.
+void note_time_unwatched(Turn& turn, KeyHistory& history);
+/// To call for each good poll, before the issuer's record has it.
+void note_break_in_polls(Turn& turn, IssuerRecord& issuer, Time poll_began);
+void handle(Turn& turn, const ClockSteppedBack& step);
+
 // topology.cpp: what is watched changes.
 void apply_topology(Turn& turn, Topology topology);
 void forget_departed(Turn& turn);
@@ -138,7 +147,6 @@ void handle(Turn& turn, const TokenRenewed& renewed);
 void handle(Turn& turn, TokensHeld& held);
 void handle(Turn& turn, const SamplesRequested& requested);
 void handle(Turn& turn, const CompromiseMarked& marked);
-void handle(Turn& turn, const ClockSteppedBack& step);
 /// Probes the issuer's targets, and holds back an alert about its keys until they have answered.
 void await_probes(Turn& turn, IssuerRecord& issuer);
 /// For a key that a server has dropped, while the monitor gets only an older copy of the JWKS.

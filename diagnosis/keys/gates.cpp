@@ -118,10 +118,11 @@ Gate can_sign(const KeyHistory& issuer, const KeyRecord& record, Time now) {
                         "expired, nothing is left to test with, so publish another key.",
                         key, join_some(refusing->second))};
   }
-  const Time known_everywhere = record.published_since() + status.cache_life + status.min_prepublish;
-  if (now >= known_everywhere) {
-    return {std::nullopt, fmt::format("Key {} can sign: every fetch of the JWKS has listed it for {}.", key,
-                                      in_words(now - record.published_since()))};
+  const Duration needed = status.cache_life + status.min_prepublish;
+  const Time known_everywhere = record.listed_since() + needed;
+  if (const Duration listed = std::max(now - record.listed_since(), record.longest_listing); listed >= needed) {
+    return {std::nullopt, fmt::format("Key {} can sign: every fetch of the JWKS listed it for {}, without a break.",
+                                      key, in_words(listed))};
   }
   if (record.missed_at > now - 10 * status.poll_interval) {
     return {Obstacle::unsteady_key, fmt::format("Key {} is missing from some fetches of the JWKS, last at {}.", key,
@@ -129,7 +130,12 @@ Gate can_sign(const KeyHistory& issuer, const KeyRecord& record, Time now) {
   }
   const std::string cache =
       status.cache_life > 0s ? fmt::format(", which HTTP caches may keep for {}", in_words(status.cache_life)) : "";
-  return wait_until(known_everywhere, now, fmt::format("Servers may still cache a JWKS without key {}{}.", key, cache));
+  const std::string again = record.listed_since() > record.published_since()
+                                ? fmt::format(" The wait began again at {}, after a break in the daemon's fetches.",
+                                              clock_time(record.listed_since(), now))
+                                : "";
+  return wait_until(known_everywhere, now,
+                    fmt::format("Servers may still cache a JWKS without key {}{}.{}", key, cache, again));
 }
 
 Gate can_remove(const KeyHistory& issuer, const KeyRecord& record, Time now) {

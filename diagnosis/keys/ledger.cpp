@@ -41,6 +41,10 @@ void merge_record(KeyRecord& record, const KeyRecord& other) {
   }
   record.returned_at = std::max(record.returned_at, other.returned_at);
   record.missed_at = std::max(record.missed_at, other.missed_at);
+  record.polled_again_at = std::max(record.polled_again_at, other.polled_again_at);
+  record.longest_listing = std::min(record.longest_listing, other.longest_listing);
+  record.postponed_to = std::max(record.postponed_to, other.postponed_to);
+  record.accepted_after_flush = std::max(record.accepted_after_flush, other.accepted_after_flush);
   if (other.unsettled()) record.quiet_rounds = 0;
   record.settled_at =
       record.unsettled() || other.unsettled() ? std::nullopt : std::max(record.settled_at, other.settled_at);
@@ -122,6 +126,7 @@ void Ledger::count_poll(KeyRecord& record, std::size_t sightings, std::size_t fe
   const bool mixed = sightings > 0 && sightings < fetches;
   if (mixed) {
     record.missed_at = now;
+    record.longest_listing = 0s;
     ++version_;
   }
   const bool gone_again = sightings == 0 && record.returned_at && record.polls_present > 0 &&
@@ -148,11 +153,14 @@ void Ledger::note_presence(KeyRecord& record, bool listed_now, bool in_use, Time
     changes.push_back(key_event(now, EntryKind::key_returned, record,
                                 presumed ? "is in a newer copy of the JWKS" : "is back in the JWKS"));
   } else if (presumed) {
+    record.longest_listing = 0s;
     changes.push_back(key_event(now, EntryKind::key_removed, record, "is missing from a newer copy of the JWKS"));
   } else if (!listed_now && !record.removed_at && record.flaps == 0) {
     const bool doubtful = record.last_signing && now < unused_from(record).value_or(Time::max());
     record.removal = in_use ? Removal::early : doubtful ? Removal::doubtful : Removal::in_time;
     record.removed_at = now;
+    record.longest_listing = 0s;
+    record.postponed_to.reset();
     changes.push_back(key_event(now, EntryKind::key_removed, record,
                                 in_use ? "left the JWKS while its tokens were valid" : "left the JWKS"));
   }
@@ -242,10 +250,38 @@ bool Ledger::set_compromised(const std::map<std::string, Time>& marks) {
 
 void Ledger::shift(Duration step) {
   for (KeyRecord& record : records_) {
-    for (auto* time : {&record.last_signing, &record.superseded_at, &record.tokens_expire_at, &record.settled_at}) {
+    for (auto* time : {&record.last_signing, &record.superseded_at, &record.tokens_expire_at, &record.settled_at,
+                       &record.postponed_to}) {
       if (*time) **time += step;
     }
     record.round_began += step;
+  }
+  ++version_;
+}
+
+void Ledger::note_break(Time last_poll, Time now) {
+  for (KeyRecord& record : records_) {
+    if (record.removed_at) continue;
+    record.longest_listing = std::max(record.longest_listing, last_poll - record.listed_since());
+    record.polled_again_at = now;
+  }
+  ++version_;
+}
+
+void Ledger::postpone(Time from, Time to, bool also_of_removed_keys) {
+  for (KeyRecord& record : records_) {
+    const bool in_grace = record.removed_at ? also_of_removed_keys : record.superseded_at.has_value();
+    const Time end = valid_until(record);
+    // Starts without a good poll between them report the same gap again, so the wait is never more than a whole one.
+    if (in_grace && record.last_signing && end > from)
+      record.postponed_to = std::min(end + (to - from), std::max(end, to + grace_for(record)));
+  }
+  ++version_;
+}
+
+void Ledger::note_acceptance_after_flush(const std::string& key_id, Time when) {
+  for (KeyRecord& record : records_) {
+    if (record.key.id == key_id) record.accepted_after_flush = when;
   }
   ++version_;
 }
@@ -287,7 +323,8 @@ std::optional<Time> Ledger::unused_from(const KeyRecord& record) const {
 Time Ledger::valid_until(const KeyRecord& record) const {
   const auto stopped = std::max(
       {record.last_signing, record.superseded_at ? record.superseded_at : record.removed_at, record.settled_at});
-  return std::max(needed_until(record).value_or(Time()), stopped.value_or(Time()) + grace_for(record));
+  return std::max({needed_until(record).value_or(Time()), stopped.value_or(Time()) + grace_for(record),
+                   record.postponed_to.value_or(Time())});
 }
 
 bool Ledger::strands_tokens(const KeyRecord& record, Time now) const {

@@ -28,6 +28,9 @@ struct KeyRecord {
   std::optional<Time> returned_at;
   /// When a fetch last lacked it, though others listed it.
   std::optional<Time> missed_at;
+  /// When the monitor's polls last resumed after a break, and the longest that it had been listed without one before.
+  std::optional<Time> polled_again_at;
+  Duration longest_listing{};
   std::optional<Time> first_signing;
   std::optional<Time> last_signing;
   /// When another key was seen to have taken over all its signing.
@@ -41,6 +44,10 @@ struct KeyRecord {
   /// A server has shown the removal, while the monitor gets only an older copy of the JWKS.
   bool removal_presumed = false;
   std::optional<Time> compromised_at;
+  /// When a server accepted it although the operator had vouched for a flush.
+  std::optional<Time> accepted_after_flush;
+  /// The end of its grace period, if that has been put off by time that the monitor cannot vouch for.
+  std::optional<Time> postponed_to;
   /// How often it has signed again after another key had replaced it, as when one replica lags.
   int resumed = 0;
   /// Rounds since it last signed, in each of which every token was minted anew; and when the next began.
@@ -59,6 +66,8 @@ struct KeyRecord {
   bool relapsed = false;
 
   Time published_since() const { return std::max(returned_at.value_or(first_published), missed_at.value_or(Time())); }
+  /// Since when every poll has listed it, without a break. A server's own fetch may have failed in such a break.
+  Time listed_since() const { return std::max(published_since(), polled_again_at.value_or(Time())); }
   bool unsteady() const { return flaps > 0 || relapsed; }
   bool unsettled() const { return resumed > 0 && !settled_at; }
   bool signing() const { return last_signing && !superseded_at; }
@@ -106,6 +115,11 @@ class Ledger {
   bool set_compromised(const std::map<std::string, Time>& marks);
   /// Keeps deadlines as far away as they were, after this machine's clock has stepped back.
   void shift(Duration step);
+  /// Notes that nothing shows the JWKS to have been served between these two times.
+  void note_break(Time last_poll, Time now);
+  /// Keeps the grace periods that had not run out at `from` as far from their end at `to`.
+  void postpone(Time from, Time to, bool also_of_removed_keys);
+  void note_acceptance_after_flush(const std::string& key_id, Time when);
   /// Takes in what another ledger of the same JWKS has seen.
   void merge(const Ledger& other);
 

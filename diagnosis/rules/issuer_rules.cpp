@@ -116,7 +116,7 @@ class IssuerReview {
     if (vouched) {
       review_.endings[about] = "The operator has flushed every cache";
     } else if (!testable) {
-      const Time caches_expire = *record.removed_at + evidence_.cache_time;
+      const Time caches_expire = std::max(*record.removed_at, evidence_.stepped_forward_at) + evidence_.cache_time;
       review_.endings[about] =
           "The key is gone from the JWKS and caches should have expired, but no token of it is left to test with";
       review_.remedies[about] = fmt::format(
@@ -264,7 +264,8 @@ class IssuerReview {
 
 bool flush_counts(const KeyRecord& record, const std::map<std::string, Time>& flushed, Time accepted_at) {
   const auto flush = flushed.find(record.key.thumbprint);
-  return flush != flushed.end() && flush->second >= std::max(record.compromised_at.value_or(Time()), accepted_at);
+  return flush != flushed.end() &&
+         flush->second >= std::max({record.compromised_at, record.accepted_after_flush, std::optional(accepted_at)});
 }
 
 bool is_same_rotation(const Finding& one, const Finding& other) {

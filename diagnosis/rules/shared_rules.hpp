@@ -57,6 +57,8 @@ struct IssuerEvidence {
   bool mints_overdue = false;
   /// For how long servers may go on using a JWKS that has changed.
   Duration cache_time{};
+  /// When the clock last stepped forward, which starts that time again.
+  Time stepped_forward_at{};
   /// By thumbprint: when the operator said that every cache has been flushed of a compromised key.
   std::map<std::string, Time> flushed = {};
   /// The deadline of the open incident about its shared secret.

@@ -1,10 +1,11 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { createLocalJWKSet, createRemoteJWKSet, jwtVerify } from 'jose';
+import { Daemon } from '../support/daemon.js';
 import { fromDaemon } from '../support/net.js';
 import { startServer } from '../support/server.js';
 import { until } from '../support/wait.js';
-import { dropOldKey, startWorld, suite, switchKey } from '../support/world.js';
+import { dropOldKey, startPeers, startWorld, suite, switchKey } from '../support/world.js';
 
 const guarded = { issuer: { lifetime: 4 }, credential: { grace_period: '8s', min_prepublish: '2s' } };
 
@@ -174,6 +175,25 @@ suite('the rotation guard', () => {
     assert.match((await daemon.recovery()).resolution, /flushed/);
   });
 
+  test('a flush that a server has since disproved does not count after a restart', async (t) => {
+    const world = await startWorld(t, { issuer: { lifetime: 10 } });
+    const { daemon, issuer, server } = world;
+    await switchKey(world);
+    await server.freezeKeys();
+    await daemon.cli(['keys', 'compromised', 'old']);
+    dropOldKey(issuer);
+    await daemon.cli(['keys', 'compromised', 'old', '--flushed']);
+    await daemon.until('the witness to expire', async () =>
+      /no longer test/.test((await daemon.incidents())[0]?.summary),
+    );
+    await daemon.restart('SIGKILL');
+    await daemon.probes(4);
+    assert.deepEqual(
+      (await daemon.incidents()).filter(({ cause }) => cause === 'compromised_key_trusted').map(({ state }) => state),
+      ['open'],
+    );
+  });
+
   test('keys refresh finds a key that was activated without a change of the JWKS', async (t) => {
     const { daemon, issuer } = await startWorld(t, { issuer: { published: ['old', 'new'] } });
     issuer.change({ signing: 'new' });
@@ -268,5 +288,69 @@ suite('explain', () => {
     await issuer.post('/token/revocation', { token: opaque });
     assert.equal((await explain(daemon, opaque)).active, false);
     assert.equal((await daemon.cli(['explain'])).code, 2);
+  });
+});
+
+suite('time that the daemon cannot vouch for', () => {
+  /** The clock of the daemon and of its commands can step forward by so many seconds. */
+  async function steppingWorld(t, seconds, credential) {
+    const peers = await startPeers(t, { credential, issuer: { lifetime: 1000 } });
+    const daemon = new Daemon(t, peers.config);
+    const step = daemon.armFault('CLOCK_STEP_FILE', { CLOCK_STEP_SECONDS: seconds });
+    await (await daemon.start()).healthy();
+    const gate = async (...args) => (await daemon.cli(['keys', ...args, '--json'], { env: daemon.env })).json;
+    return { ...peers, daemon, step, gate };
+  }
+
+  const steps = {
+    'a step of the clock': ({ step }) => step(),
+    async 'a step while it is stopped'({ daemon, step }) {
+      await daemon.stop();
+      step();
+      await daemon.start();
+    },
+  };
+  for (const [what, happen] of Object.entries(steps)) {
+    test(`${what} opens neither gate sooner`, async (t) => {
+      const world = await steppingWorld(t, 900, { grace_period: '2h' });
+      const { daemon, gate } = world;
+      await switchKey(world);
+      const waits = async () => [await gate('can-sign', 'new'), await gate('can-remove', 'old')];
+      const [before, began] = [await waits(), performance.now()];
+      await happen(world);
+      await daemon.polls(3);
+      await gate('refresh');
+      const [after, passed] = [await waits(), (performance.now() - began) / 1000];
+      for (const [nth, { obstacle: found, wait_seconds: wait }] of after.entries()) {
+        assert.equal(found, 'too_early');
+        assert.ok(wait >= before[nth].wait_seconds - passed - 5, `${before[nth].wait_seconds} s, and then ${wait} s`);
+      }
+    });
+  }
+
+  test('a step does not end the grace period of a key that went too early', async (t) => {
+    const { daemon, issuer, step } = await steppingWorld(t, 3 * 3600, { grace_period: '2h' });
+    dropOldKey(issuer);
+    await daemon.onlyIncident('rotation_without_grace');
+    step();
+    await daemon.polls(20);
+    await daemon.onlyIncident('rotation_without_grace');
+  });
+
+  test('an outage of the JWKS starts the wait of a new key again, and not that of an old one', async (t) => {
+    const { daemon, issuer } = await startWorld(t, { credential: { min_prepublish: '5s' } });
+    const gate = async (...args) => (await daemon.cli(['keys', 'can-sign', ...args, '--json'])).json;
+    await gate('old', '--wait');
+    issuer.change({ published: ['old', 'ec'] });
+    await daemon.key('ec', 'published');
+    issuer.break('/jwks', 503);
+    await daemon.incident({ state: 'open' });
+    await daemon.probes(6);
+    const repairedAt = Date.now();
+    issuer.repair();
+    await daemon.polls(1);
+    assert.equal((await gate('old')).ok, true);
+    await gate('ec', '--wait');
+    assert.ok(Date.now() - repairedAt >= 5000);
   });
 });

@@ -37,6 +37,25 @@ TEST(Guard, CountsTheGraceOfAnUnseenKeyFromTheFirstOfAnUnbrokenRunOfSamples) {
   EXPECT_EQ(sample_at(noon + 8h).obstacle, std::nullopt);
 }
 
+TEST(Guard, CountsOnlyAnUnbrokenListingAndForgetsItWhenTheKeyLeaves) {
+  KeyHistory history;
+  const auto opens_at = [&](Time now) {
+    history.status.polled_at = now;
+    return can_sign(history, history.ledger.records().at(1), now).opens_at;
+  };
+  poll(history.ledger, {"k0", "k1"}, noon);
+  history.ledger.note_break(noon + 6min, noon + 9min);
+  EXPECT_EQ(opens_at(noon + 15min), noon + 19min);
+  history.ledger.note_break(noon + 20min, noon + 30min);
+  EXPECT_EQ(opens_at(noon + 30min), std::nullopt);
+  history.status.min_prepublish = 15min;
+  EXPECT_EQ(opens_at(noon + 30min), noon + 45min);
+  history.status.min_prepublish = 10min;
+  poll(history.ledger, {"k0"}, noon + 31min);
+  poll(history.ledger, {"k0", "k1"}, noon + 32min);
+  EXPECT_EQ(opens_at(noon + 33min), noon + 42min);
+}
+
 TEST(Ledger, DoubtsAKeyThatSignedAfterItsSuccessorsFirstToken) {
   for (const Duration offset : {-1s, 1s}) {
     Ledger ledger;

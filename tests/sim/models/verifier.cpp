@@ -19,6 +19,7 @@ void Verifier::set(Options& options) {
   options("replicas", replicas);
   options("introspects", introspects_);
   options("cache_frozen", cache_frozen_);
+  options("refreshes_on_schedule", refreshes_on_schedule_);
   options("wrong_keys", wrong_keys_);
   options("verifier_broken", broken_);
   options("last_replica_broken", last_replica_broken_);
@@ -36,6 +37,7 @@ void Verifier::set(Options& options) {
 bool Verifier::fetches_for(const Key& signer, const Replica& replica) const {
   if (!replica.fetched_at) return true;
   const Time now = wall_now();
+  if (refreshes_on_schedule_) return now >= *replica.tried_at + cache_life;
   return !cache_frozen_ && (now >= *replica.fetched_at + cache_life ||
                             (!has_kid(replica.keys, signer.kid) && now >= *replica.tried_at + cooldown));
 }
@@ -60,9 +62,12 @@ std::optional<Refusal> Verifier::check_signature(const Claims& token, std::size_
   if (fetches_for(*token.signer, replica)) {
     replica.tried_at = wall_now();
     const auto fetched = issuer_.fetch_keys(fmt::format("{} {}", server_, index));
-    if (!fetched) return Refusal{issuer_.fault(true), 401, "could not fetch the JSON Web Key Set"};
-    replica.keys = *fetched;
-    replica.fetched_at = wall_now();
+    if (fetched) {
+      replica.keys = *fetched;
+      replica.fetched_at = wall_now();
+    } else if (!refreshes_on_schedule_ || !replica.fetched_at) {
+      return Refusal{issuer_.fault(true), 401, "could not fetch the JSON Web Key Set"};
+    }
   }
   if (has(replica.keys, *token.signer)) return std::nullopt;
   return Refusal{issuer_.keys.why_missing(*token.signer), 401,

@@ -47,6 +47,8 @@ class Verifier {
   /// It asks the issuer about each token, and so sees a revocation.
   bool introspects_ = false;
   bool cache_frozen_ = false;
+  /// It fetches the JWKS only every ten minutes, and keeps the keys that it has if that fails.
+  bool refreshes_on_schedule_ = false;
   /// It is set up with another issuer's JWKS.
   bool wrong_keys_ = false;
   bool broken_ = false;

@@ -9,7 +9,7 @@ namespace {
 const std::vector<Fault>& faults() {
   static const std::vector<Fault> all = [] {
     std::vector<Fault> list = key_faults();
-    for (const auto& more : {issuer_faults(), server_faults(), client_faults()})
+    for (const auto& more : {issuer_faults(), server_faults(), client_faults(), gate_faults()})
       list.insert(list.end(), more.begin(), more.end());
     return list;
   }();

@@ -26,6 +26,16 @@ void jwks_throttled(Script& script) {
   script.repair({"auth set jwks_status=200 jwks_retry_after=0s"}, 2min + two_polls);
 }
 
+/// A server's scheduled fetch may fall into the outage, and then it lacks the new key until its next one.
+void jwks_down_before_signing(Script& script) {
+  const Duration published = script.fault_at - script.between(1min, 8min);
+  script.set_everywhere(0s, "refreshes_on_schedule=true");
+  script.at(published, "auth publish B");
+  script.at(published, "when can-sign B 0s auth sign B");
+  jwks_down(script);
+  script.end += 20min;
+}
+
 void token_endpoint_down(Script& script) {
   const bool pinged = script.chance(50);
   if (pinged) script.credential += " check_token_endpoint=true";
@@ -131,6 +141,10 @@ std::vector<Fault> issuer_faults() {
           {"static_token_nears_expiry", Fault::credential, static_token_nears_expiry},
           {"budget_spent", Fault::credential, budget_spent},
           {"cut_off", outage, cut_off}};
+}
+
+std::vector<Fault> gate_faults() {
+  return {{"jwks_down_before_signing", Fault::issuer | Fault::availability, jwks_down_before_signing}};
 }
 
 }  // namespace mcpcanary::sim

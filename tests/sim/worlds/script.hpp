@@ -104,6 +104,7 @@ std::vector<Fault> key_faults();
 std::vector<Fault> issuer_faults();
 std::vector<Fault> server_faults();
 std::vector<Fault> client_faults();
+std::vector<Fault> gate_faults();
 std::vector<Fault> traffic_faults();
 /// Writes a world in which nobody may be paged.
 void write_healthy(Script& script);
