@@ -12,7 +12,7 @@ Backlog::Place Backlog::place_of(Ticket lane) const {
   return {urgency_of(waiting_.at(lanes_.at(lane).tickets.back())), lane};
 }
 
-void Backlog::add(Notification notification) {
+Backlog::Ticket Backlog::add(Notification notification) {
   const Ticket ticket = ++last_ticket_;
   const Subject& subject = notification.incident->finding.subject;
   Story& story = stories_[notification.incident->id];
@@ -20,9 +20,9 @@ void Backlog::add(Notification notification) {
   if (notification.event == Event::opened) story.opening = ticket;
   if (!lanes_.try_emplace(story.lane, Lane{{}, subject}).second) order_.erase(place_of(story.lane));
   lanes_.at(story.lane).tickets.push_back(ticket);
-  refreshes_ += notification.id.empty() ? 1 : 0;
   waiting_.emplace_hint(waiting_.end(), ticket, std::move(notification));
   order_.insert(place_of(story.lane));
+  return ticket;
 }
 
 Notification Backlog::remove(Ticket ticket) {
@@ -40,9 +40,7 @@ Notification Backlog::remove(Ticket ticket) {
   }
   if (story->second.opening == ticket) story->second.opening.reset();
   if (--story->second.waiting == 0) stories_.erase(story);
-  Notification notification = std::move(waiting_.extract(ticket).mapped());
-  refreshes_ -= notification.id.empty() ? 1 : 0;
-  return notification;
+  return std::move(waiting_.extract(ticket).mapped());
 }
 
 bool Backlog::awaits_successor(Ticket ticket) const {
@@ -51,12 +49,18 @@ bool Backlog::awaits_successor(Ticket ticket) const {
   return successor != stories_.end() && successor->second.opening.value_or(ticket) < ticket;
 }
 
-std::optional<Backlog::Ticket> Backlog::most_urgent() const {
-  for (const auto& [urgency, name] : order_) {
-    const Lane& lane = lanes_.at(name);
-    if (!lane.in_flight && !awaits_successor(lane.tickets.front())) return lane.tickets.front();
+std::vector<Backlog::Ticket> Backlog::most_urgent(std::size_t most) const {
+  std::vector<Ticket> tickets;
+  for (auto place = order_.begin(); place != order_.end() && tickets.size() < most; ++place) {
+    const Lane& lane = lanes_.at(place->second);
+    if (!lane.in_flight && !awaits_successor(lane.tickets.front())) tickets.push_back(lane.tickets.front());
   }
-  return std::nullopt;
+  return tickets;
+}
+
+std::optional<Backlog::Ticket> Backlog::most_urgent() const {
+  const auto first = most_urgent(1);
+  return first.empty() ? std::nullopt : std::optional(first.front());
 }
 
 void Backlog::set_in_flight(Ticket ticket, bool in_flight) {
@@ -65,7 +69,12 @@ void Backlog::set_in_flight(Ticket ticket, bool in_flight) {
 
 std::vector<Backlog::Ticket> Backlog::unsent_story_of(std::int64_t incident) const {
   const auto story = stories_.find(incident);
-  if (story == stories_.end() || !story->second.opening) return {};
+  return story != stories_.end() && story->second.opening ? ended_story_of(incident) : std::vector<Ticket>();
+}
+
+std::vector<Backlog::Ticket> Backlog::ended_story_of(std::int64_t incident) const {
+  const auto story = stories_.find(incident);
+  if (story == stories_.end()) return {};
   const Lane& lane = lanes_.at(story->second.lane);
   std::vector<Ticket> tickets = lane.tickets;
   std::erase_if(tickets, [&](Ticket ticket) { return waiting_.at(ticket).incident->id != incident; });

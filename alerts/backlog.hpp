@@ -16,21 +16,23 @@ class Backlog {
   /// Counts up in the order of arrival.
   using Ticket = std::uint64_t;
 
-  void add(Notification notification);
+  Ticket add(Notification notification);
   Notification remove(Ticket ticket);
 
   /// The next to send by itself. Empty if all wait for one that is in flight.
   std::optional<Ticket> most_urgent() const;
+  /// The same for so many lanes.
+  std::vector<Ticket> most_urgent(std::size_t most) const;
   /// Holds back the rest of its lane.
   void set_in_flight(Ticket ticket, bool in_flight);
-  /// All of an incident's, if it has ended and its opening is still waiting. Otherwise none.
+  /// All of an incident's, if it has ended and none is in flight. Otherwise none.
+  std::vector<Ticket> ended_story_of(std::int64_t incident) const;
+  /// The same, but only if its opening is among them.
   std::vector<Ticket> unsent_story_of(std::int64_t incident) const;
 
   const std::map<Ticket, Notification>& waiting() const { return waiting_; }
   bool empty() const { return waiting_.empty(); }
   std::size_t size() const { return waiting_.size(); }
-  /// Those that only repeat what the receiver knows.
-  std::size_t refreshes() const { return refreshes_; }
 
  private:
   struct Lane {
@@ -57,7 +59,6 @@ class Backlog {
   std::map<Subject, Ticket> lane_of_subject_;
   std::set<Place> order_;
   Ticket last_ticket_ = 0;
-  std::size_t refreshes_ = 0;
 };
 
 }  // namespace mcpcanary

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "alerts/message.hpp"
+#include "alerts/receiver.hpp"
 #include "probes/http/client.hpp"
 
 namespace mcpcanary {
@@ -11,13 +11,20 @@ struct DeliveryFailure {
   std::optional<Duration> retry_after;
   /// The receiver may have acted on it all the same.
   bool may_have_arrived = false;
+  bool too_large = false;
 };
 
-/// The receiver's clock less ours, if its reply shows that.
-using Delivered = Result<std::optional<Duration>, DeliveryFailure>;
+struct Receipt {
+  /// The receiver's clock less ours, if its reply shows that.
+  std::optional<Duration> clock_offset;
+  /// The addresses for which a mail server has not taken the message yet, though it has for others.
+  std::vector<std::string> deferred = {};
+};
 
-/// One try at one request or email.
-Task<Delivered> deliver(http::Client& http, ReceiverSettings receiver, std::vector<Notification> batch, Links links,
+using Delivered = Result<Receipt, DeliveryFailure>;
+
+/// One try. It does not throw, since the queue must go on whatever happens.
+Task<Delivered> deliver(http::Client& http, ReceiverSettings receiver, Parcel parcel, Links links,
                         std::optional<Duration> clock_offset = {});
 
 }  // namespace mcpcanary

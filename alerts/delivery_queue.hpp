@@ -20,20 +20,27 @@ struct ReceiverStatus {
 /// Delivers one receiver's queue. Each receiver has its own, so that a dead one holds up no other.
 class DeliveryQueue : public std::enable_shared_from_this<DeliveryQueue> {
  public:
-  /// Is told what became of a notification; `done` means that it has left the queue.
-  using Recorder = std::function<void(const Notification&, TimelineEntry, bool done)>;
+  /// Where it keeps the outbox and the timelines up to date.
+  struct Journal {
+    std::function<void(const Notification&)> enqueue;
+    std::function<void(const Notification&)> dequeue;
+    std::function<void(const Notification&, TimelineEntry)> note;
+  };
 
-  DeliveryQueue(http::Client& http, Recorder record) : http_(http), record_(std::move(record)), pause_(http.loop()) {}
+  DeliveryQueue(http::Client& http, Journal journal) : http_(http), journal_(std::move(journal)), pause_(http.loop()) {}
 
   void configure(const ReceiverSettings& settings, Links links);
   /// `may_have_arrived` is for one that an earlier run left in the outbox.
   void add(Notification notification, bool may_have_arrived = false);
+  /// Repeats an open incident to a receiver that would otherwise forget it.
+  void refresh(const std::shared_ptr<const Incident>& incident, const Notified& told);
+  /// Writes what is queued to the outbox again.
+  void store_all() const;
   /// Gives up on what is queued, for a receiver that has left the configuration.
   void retire();
 
   const ReceiverSettings& settings() const { return settings_; }
   ReceiverStatus status() const;
-  bool refreshing() const { return backlog_.refreshes() > 0; }
   /// Whether its deliveries work, so that it is worth waiting for at shutdown.
   bool making_progress() const { return !backlog_.empty() && failures_ == 0; }
 
@@ -43,17 +50,30 @@ class DeliveryQueue : public std::enable_shared_from_this<DeliveryQueue> {
   void send_soon(Duration wait = 0s);
   /// Starts as many requests as may be in flight.
   void send_more();
-  Task<> send(Tickets tickets, std::vector<Notification> batch);
-  void retry_later(const Notification& first, const DeliveryFailure& failure);
-  void finish(const Tickets& tickets, bool delivered);
+  /// Gives false if nothing may be sent yet.
+  bool start_request(const ReceiverKind& kind);
+  Task<> send(PendingAlerts::Selection chosen);
+  void retry_later(const std::vector<Notification>& batch, const DeliveryFailure& failure);
+  void finish(const Tickets& tickets, bool delivered, const std::vector<std::string>& deferred);
+  /// The queue of one address that a mail server has put off, which so holds up no other.
+  DeliveryQueue& queue_of(const std::string& recipient);
+  void configure_recipient(const std::string& recipient, DeliveryQueue& queue) const;
+  void drop_replaced();
+  void skip(const Notification& notification, const char* why);
   void skip_if_ended(std::int64_t incident);
   void give_up(const Notification& notification, const std::string& why);
 
   http::Client& http_;
-  Recorder record_;
+  Journal journal_;
   ReceiverSettings settings_;
   Links links_;
   Backlog backlog_;
+  /// Only for a receiver that takes a list.
+  PendingAlerts alerts_;
+  std::size_t alerts_in_a_request_ = 0;
+  std::map<std::string, std::shared_ptr<DeliveryQueue>> recipients_;
+  /// Set if it is one of those queues itself.
+  std::string only_recipient_;
   SendPolicy policy_;
   ReceiverStatus counts_;
   int in_flight_ = 0;

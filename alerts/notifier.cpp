@@ -2,7 +2,7 @@
 
 #include <spdlog/spdlog.h>
 
-#include "base/crypto.hpp"
+#include "alerts/notification.hpp"
 
 namespace mcpcanary {
 namespace {
@@ -17,11 +17,32 @@ void log_entries(const Incident& incident, const Timeline& entries) {
   }
 }
 
+DeliveryQueue::Journal journal_in(storage::Writer& writer) {
+  return {[&writer](const Notification& notification) {
+            writer.write([notification](storage::Database& database) { storage::enqueue(database, notification); });
+          },
+          [&writer](const Notification& notification) {
+            writer.write([id = notification.id](storage::Database& database) { storage::dequeue(database, id); });
+          },
+          [&writer](const Notification& notification, TimelineEntry entry) {
+            writer.write([incident = notification.incident->id, entry = std::move(entry)](storage::Database& database) {
+              storage::append_timeline(database, incident, {entry});
+            });
+          }};
+}
+
+/// Ends any acknowledgement, and makes every pager ring.
+void raise_alarm(Incident& incident, Timeline& timeline, const std::string& why, Time now) {
+  ++incident.alarms;
+  if (std::exchange(incident.acknowledged_at, std::nullopt))
+    timeline.push_back({now, EntryKind::updated, "The acknowledgement no longer holds, since " + why});
+}
+
 }  // namespace
 
 Notifier::Notifier(http::Client& http, storage::Writer& writer, const std::vector<Incident>& open,
                    std::function<Audience(const Subject&)> audience_of)
-    : http_(http), writer_(writer), audience_of_(std::move(audience_of)) {
+    : http_(http), writer_(writer), journal_(journal_in(writer)), audience_of_(std::move(audience_of)) {
   for (const Incident& incident : open) open_[incident.id].incident = std::make_shared<Incident>(incident);
 }
 
@@ -32,7 +53,7 @@ void Notifier::configure(std::shared_ptr<const Settings> settings) {
   const Links links = Links::of(*settings_, port_);
   for (const ReceiverSettings& receiver : settings_->receivers) {
     auto& queue = queues_[receiver.name] = std::move(earlier[receiver.name]);
-    if (!queue) queue = std::make_shared<DeliveryQueue>(http_, std::bind_front(&Notifier::record_delivery, this));
+    if (!queue) queue = std::make_shared<DeliveryQueue>(http_, journal_);
     queue->configure(receiver, links);
   }
   for (const auto& [name, queue] : earlier) {
@@ -54,24 +75,31 @@ void Notifier::deliver(std::vector<Notification> stored, bool from_earlier_run) 
     const std::string message = fmt::format("{} could not be told '{}': it is no longer configured",
                                             notification.receiver, name_of(notification.event));
     spdlog::warn("incident {}: {}", notification.incident->id, message);
-    record_delivery(notification, {wall_now(), EntryKind::delivery_failed, message}, true);
+    journal_.note(notification, {wall_now(), EntryKind::delivery_failed, message});
+    journal_.dequeue(notification);
   }
 }
 
-void Notifier::apply(const Controls& controls) {
+std::map<std::int64_t, Time> Notifier::apply(const Controls& controls) {
   silences_ = controls.silences;
   reroute();
-  for (const auto& [id, when] : controls.acknowledged) {
+  std::map<std::int64_t, Time> holding;
+  for (const auto& [id, given] : controls.acknowledged) {
     const auto entry = open_.find(id);
-    if (entry == open_.end() || entry->second.incident->acknowledged_at) continue;
+    // The database may have been read just before an alarm cleared the acknowledgement there.
+    if (entry == open_.end() || given.alarms != entry->second.incident->alarms) continue;
+    holding[id] = given.at;
+    if (entry->second.incident->acknowledged_at) continue;
     const auto acknowledged = std::make_shared<Incident>(*entry->second.incident);
-    acknowledged->acknowledged_at = when;
+    acknowledged->acknowledged_at = given.at;
     entry->second.incident = acknowledged;
   }
+  return holding;
 }
 
 void Notifier::store_all() {
   for (auto& entry : open_) entry.second.unsaved = true;
+  for (const auto& queue : queues_) queue.second->store_all();
   reroute();
 }
 
@@ -106,22 +134,14 @@ void Notifier::update(std::vector<IncidentChange> changes) {
   for (IncidentChange& change : changes) {
     const std::int64_t id = change.incident.id;
     Entry& entry = open_[id];
-    if (entry.incident) {
-      change.incident.notified = entry.incident->notified;
-      change.incident.acknowledged_at = entry.incident->acknowledged_at;
-      change.incident.target_details = entry.incident->target_details;
-    }
-    add_target_details(change.incident);
-    entry.incident = std::make_shared<Incident>(std::move(change.incident));
-    entry.unsaved_timeline = std::move(change.new_entries);
-    entry.unsaved = true;
-    entry.damped = change.damped;
+    adopt(entry, std::move(change), mutes, now);
     due.insert(id);
     if (!entry.incident->resolved_at) continue;
     schedule_reminder(entry, now);
     entry.incident->merged_into ? merged.push_back(std::move(entry)) : store_and_notify(entry, mutes, now);
     open_.erase(id);
   }
+  for (const Entry& entry : merged) note_merge(*entry.incident, due, now);
   for (const std::int64_t id : due) {
     const auto entry = open_.find(id);
     if (entry == open_.end()) continue;
@@ -130,6 +150,40 @@ void Notifier::update(std::vector<IncidentChange> changes) {
   }
   // Their ends follow the opening of the incident that goes on, so that a pager is never clear in between.
   for (Entry& entry : merged) store_and_notify(entry, mutes, now);
+}
+
+void Notifier::adopt(Entry& entry, IncidentChange change, const std::vector<const Matcher*>& mutes, Time now) const {
+  Incident& incident = change.incident;
+  if (const auto& known = entry.incident) {
+    incident.notified = known->notified;
+    incident.acknowledged_at = known->acknowledged_at;
+    incident.alarms = known->alarms;
+    incident.target_details = known->target_details;
+    const bool goes_on = !incident.resolved_at && !(incident.is_group() && incident.members.empty());
+    if (goes_on && incident.finding.severity > known->finding.severity) {
+      raise_alarm(incident, change.new_entries, "it is now " + name_of(incident.finding.severity), now);
+    } else if (goes_on && is_muted(*known, mutes) && !is_muted(incident, mutes)) {
+      raise_alarm(incident, change.new_entries, "it has outgrown its silence", now);
+    }
+  }
+  add_target_details(incident);
+  entry.incident = std::make_shared<Incident>(std::move(incident));
+  entry.unsaved_timeline = std::move(change.new_entries);
+  entry.unsaved = true;
+  entry.damped = change.damped;
+}
+
+void Notifier::note_merge(const Incident& merged, std::set<std::int64_t>& due, Time now) {
+  const auto found = open_.find(merged.merged_into.value_or(0));
+  const bool still_rings =
+      merged.finding.severity == Severity::critical && !merged.acknowledged_at && !merged.notified.empty();
+  if (found == open_.end() || !found->second.incident->acknowledged_at || !still_rings) return;
+  Entry& entry = found->second;
+  const auto successor = std::make_shared<Incident>(*entry.incident);
+  raise_alarm(*successor, entry.unsaved_timeline, fmt::format("it has taken in incident {}", merged.id), now);
+  entry.incident = successor;
+  entry.unsaved = true;
+  due.insert(successor->id);
 }
 
 void Notifier::add_target_details(Incident& incident) const {
@@ -150,26 +204,24 @@ Notified Notifier::state_for(const ReceiverSettings& receiver, const Incident& i
   const Notified& before = earlier == incident.notified.end() ? unknown : earlier->second;
   const Subject& subject = incident.finding.subject;
   Notified state = Notified::of(incident.finding, now);
-  state.acknowledged = before.acknowledged;
+  const bool rings_again =
+      kind_of(receiver.type).keeps_acknowledgements && &before != &unknown && incident.alarms > before.alarms;
+  state.alarms = incident.alarms;
+  state.replacements = before.replacements + (rings_again ? 1 : 0);
+  state.acknowledged = before.acknowledged && !rings_again;
   state.knows_impact = incident.impact.has_value();
-  if (kind_of(receiver.type).lists_members) state.members = members_for(receiver, incident, mutes);
+  if (kind_of(receiver.type).lists_members) {
+    for (const auto& member : incident.members) {
+      if (hears_of(receiver, incident, member, mutes)) state.members.insert(state.members.end(), member);
+    }
+  }
   if (!receiver.route_by.empty() && subject.scope != Scope::target && !incident.is_group())
-    state.routes = routes_of(receiver, incident.finding, audience_of_(subject), mutes, before.routes);
+    state.routes = routes_of(receiver, incident, audience_of_(subject), mutes, before.routes);
   return state;
 }
 
-std::optional<Event> Notifier::follow_up_due(const ReceiverSettings& receiver, const Incident& incident,
-                                             const std::vector<const Matcher*>& mutes) const {
-  const ReceiverKind& kind = kind_of(receiver.type);
-  const auto earlier = incident.notified.find(receiver.name);
-  if (earlier == incident.notified.end()) return std::nullopt;
-  const Notified& before = earlier->second;
-  if (kind.keeps_acknowledgements && incident.acknowledged_at && !before.acknowledged) return Event::acknowledged;
-  if (kind.batching == Batching::digest && incident.impact && !before.knows_impact) return Event::impact;
-  if (!kind.lists_members) return std::nullopt;
-  const Notified state = state_for(receiver, incident, mutes, before.at);
-  return state.members != before.members || state.routes != before.routes ? std::optional(Event::escalated)
-                                                                          : std::nullopt;
+bool Notifier::is_muted(const Incident& incident, const std::vector<const Matcher*>& mutes) const {
+  return !mutes.empty() && mute_of(incident, audience_of_(incident.finding.subject), mutes) != nullptr;
 }
 
 std::string Notifier::describe_mute(const Matcher* mute) const {
@@ -182,19 +234,6 @@ std::string Notifier::describe_mute(const Matcher* mute) const {
   return "A silence or maintenance window mutes its notifications";
 }
 
-Members Notifier::members_for(const ReceiverSettings& receiver, const Incident& incident,
-                              const std::vector<const Matcher*>& mutes) {
-  const auto earlier = incident.notified.find(receiver.name);
-  Members members;
-  for (const auto& entry : incident.members) {
-    const auto mutes_it = [&](const Matcher* mute) { return covers(*mute, entry.first, entry.second); };
-    const bool known = earlier != incident.notified.end() && earlier->second.members.contains(entry.first);
-    if (known || (routes_to(receiver, entry.second) && std::none_of(mutes.begin(), mutes.end(), mutes_it)))
-      members.insert(members.end(), entry);
-  }
-  return members;
-}
-
 bool Notifier::may_tell(Entry& entry, const ReceiverSettings& receiver, Event event,
                         const std::vector<const Matcher*>& mutes, Time now) {
   const Incident& incident = *entry.incident;
@@ -205,7 +244,9 @@ bool Notifier::may_tell(Entry& entry, const ReceiverSettings& receiver, Event ev
                             : routes_to(receiver, incident.finding, audience))) {
     return false;
   }
-  const bool muted = incident.is_group() ? members_for(receiver, incident, mutes).empty() : entry.muted;
+  const auto heard = [&](const auto& member) { return hears_of(receiver, incident, member, mutes); };
+  const bool muted =
+      incident.is_group() ? std::none_of(incident.members.begin(), incident.members.end(), heard) : entry.muted;
   if (muted && !std::exchange(entry.noted_as_muted, true)) {
     entry.unsaved_timeline.push_back({now, EntryKind::muted, describe_mute(mute_of(incident, audience, mutes))});
     entry.unsaved = true;
@@ -222,64 +263,57 @@ bool Notifier::lives_on(const Incident& incident, const std::string& receiver) c
   return member != members.end() && member->second == Member{told.cause, told.severity, told.issuer, told.labels};
 }
 
-std::vector<Notification> Notifier::notifications_due(Entry& entry, const std::vector<const Matcher*>& mutes,
-                                                      Time now) {
+std::vector<Notifier::News> Notifier::news_due(Entry& entry, const std::vector<const Matcher*>& mutes, Time now) {
   const Incident& incident = *entry.incident;
-  std::vector<Notification> due;
+  std::vector<News> due;
   for (const ReceiverSettings& receiver : settings_->receivers) {
     const ReceiverKind& kind = kind_of(receiver.type);
-    const auto earlier = incident.notified.find(receiver.name);
-    const auto previous = earlier == incident.notified.end() ? nullptr : &earlier->second;
     auto event = event_due(incident, receiver.name,
                            kind.wants_reminders && !entry.damped ? settings_->reminder_interval : 0s, now);
     const bool held_back = event && event != Event::resolved && !may_tell(entry, receiver, *event, mutes, now);
-    if (!event || (held_back && kind.keeps_acknowledgements)) {
-      event = follow_up_due(receiver, incident, mutes);
-    } else if (held_back) {
-      continue;
-    }
-    if (!event || (event == Event::impact && entry.muted)) continue;
+    if (held_back && !kind.keeps_acknowledgements) continue;
     // Whoever was told of an incident hears of its end, or a pager would stay open for ever.
     const bool notice_in_chat = incident.finding.cause == Cause::tools_changed && kind.batching == Batching::digest;
-    const bool needless_end =
-        notice_in_chat || (kind.lists_members && incident.merged_into && lives_on(incident, receiver.name));
-    if (event == Event::resolved && needless_end) continue;
-    due.push_back({"msg_" + random_id(), receiver.name, *event, now, nullptr,
-                   previous == nullptr ? std::nullopt : std::optional(*previous)});
+    if (event == Event::resolved && (notice_in_chat || (kind.lists_members && lives_on(incident, receiver.name))))
+      continue;
+    Notified state = state_for(receiver, incident, mutes, now);
+    if (!event || held_back) event = follow_up_due(incident, receiver, state);
+    if (!event || (event == Event::impact && entry.muted)) continue;
+    if (event == Event::acknowledged) {
+      state = incident.notified.at(receiver.name);
+      state.acknowledged = true;
+    }
+    due.push_back({receiver.name, *event, std::move(state)});
   }
   return due;
 }
 
 void Notifier::store_and_notify(Entry& entry, const std::vector<const Matcher*>& mutes, Time now) {
-  entry.muted =
-      !mutes.empty() && mute_of(*entry.incident, audience_of_(entry.incident->finding.subject), mutes) != nullptr;
-  auto due = notifications_due(entry, mutes, now);
-  if (!std::exchange(entry.unsaved, false) && due.empty()) return;
-  if (!due.empty()) {
+  entry.muted = is_muted(*entry.incident, mutes);
+  auto news = news_due(entry, mutes, now);
+  if (!std::exchange(entry.unsaved, false) && news.empty()) return;
+
+  std::vector<Notification> due;
+  if (!news.empty()) {
     const auto notified = std::make_shared<Incident>(*entry.incident);
-    for (Notification& notification : due) {
-      const ReceiverSettings& receiver = queues_.at(notification.receiver)->settings();
-      Notified& told = notified->notified[notification.receiver];
-      if (notification.event == Event::acknowledged) {
-        told.acknowledged = true;
-      } else {
-        told = state_for(receiver, *entry.incident, mutes, now);
-      }
-      notification.incident = notified;
+    for (News& one : news) {
+      const ReceiverKind& kind = kind_of(queues_.at(one.receiver)->settings().type);
+      due.push_back(notification_of(*entry.incident, one.receiver, kind, one.event, one.state, now));
+      notified->notified[one.receiver] = std::move(one.state);
     }
     entry.incident = notified;
     // A pager that has only now been told must hear of an earlier acknowledgement next.
     if (notified->acknowledged_at && !notified->resolved_at) reminders_.emplace(now, notified->id);
   }
   log_entries(*entry.incident, entry.unsaved_timeline);
-  auto store = [incident = entry.incident, due,
-                timeline = std::exchange(entry.unsaved_timeline, {})](storage::Database& database) {
-    storage::save_incident(database, *incident);
-    storage::append_timeline(database, incident->id, timeline);
+  auto save = [incident = entry.incident](storage::Database& database) { storage::save_incident(database, *incident); };
+  auto add = [id = entry.incident->id, due,
+              timeline = std::exchange(entry.unsaved_timeline, {})](storage::Database& database) {
+    storage::append_timeline(database, id, timeline);
     for (const Notification& notification : due) storage::enqueue(database, notification);
   };
   ++committing_;
-  writer_.write(std::move(store), [this, due] {
+  writer_.write(entry.incident->id, std::move(save), std::move(add), [this, due] {
     --committing_;
     deliver(due);
   });
@@ -288,24 +322,13 @@ void Notifier::store_and_notify(Entry& entry, const std::vector<const Matcher*>&
 void Notifier::refresh_receivers() {
   for (const auto& [name, queue] : queues_) {
     const Duration period = kind_of(queue->settings().type).refresh;
-    // A refresh that is still waiting gets its times when it is sent, so it needs no other behind it.
-    if (period == 0s || queue->refreshing() || steady_now() < refresh_due_[name]) continue;
+    if (period == 0s || steady_now() < refresh_due_[name]) continue;
     refresh_due_[name] = steady_now() + period;
     for (const auto& [id, entry] : open_) {
       const auto earlier = entry.incident->notified.find(name);
-      if (earlier == entry.incident->notified.end()) continue;
-      queue->add({"", name, Event::reminder, wall_now(), entry.incident, earlier->second});
+      if (earlier != entry.incident->notified.end()) queue->refresh(entry.incident, earlier->second);
     }
   }
-}
-
-void Notifier::record_delivery(const Notification& notification, TimelineEntry entry, bool done) {
-  if (notification.id.empty()) return;
-  writer_.write([id = notification.id, incident = notification.incident->id, entry = std::move(entry),
-                 done](storage::Database& database) {
-    storage::append_timeline(database, incident, {entry});
-    if (done) storage::dequeue(database, id);
-  });
 }
 
 std::vector<std::shared_ptr<const Incident>> Notifier::open_incidents() const {

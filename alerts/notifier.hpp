@@ -22,8 +22,8 @@ class Notifier {
   void reroute() { reroute_ = true; }
   /// For a database that has lost them.
   void store_all();
-  /// Takes effect at the next `update`.
-  void apply(const Controls& controls);
+  /// Takes effect at the next `update`. Gives the acknowledgements that still hold.
+  std::map<std::int64_t, Time> apply(const Controls& controls);
 
   /// Stores the changes and sends whatever is due. It looks only at the incidents that have changed or need a reminder,
   /// unless routes or silences have changed.
@@ -51,30 +51,36 @@ class Notifier {
     Time next_reminder = Time::max();
   };
 
+  /// What one receiver is to be told, and what it knows afterwards.
+  struct News {
+    std::string receiver;
+    Event event;
+    Notified state;
+  };
+
+  /// Takes over what only the notifier knows of an incident, and raises an alarm if that has got worse.
+  void adopt(Entry& entry, IncidentChange change, const std::vector<const Matcher*>& mutes, Time now) const;
+  /// An acknowledgement stays only if it has covered every critical part.
+  void note_merge(const Incident& merged, std::set<std::int64_t>& due, Time now);
   std::set<std::int64_t> unchanged_but_due(const std::vector<const Matcher*>& mutes, Time now);
   void schedule_reminder(Entry& entry, Time now);
   void store_and_notify(Entry& entry, const std::vector<const Matcher*>& mutes, Time now);
-  std::vector<Notification> notifications_due(Entry& entry, const std::vector<const Matcher*>& mutes, Time now);
+  std::vector<News> news_due(Entry& entry, const std::vector<const Matcher*>& mutes, Time now);
   /// What a receiver knows once it has been told of the incident as it is now.
   Notified state_for(const ReceiverSettings& receiver, const Incident& incident,
                      const std::vector<const Matcher*>& mutes, Time now) const;
-  /// What there is to tell a receiver besides the usual events.
-  std::optional<Event> follow_up_due(const ReceiverSettings& receiver, const Incident& incident,
-                                     const std::vector<const Matcher*>& mutes) const;
   void add_target_details(Incident& incident) const;
+  bool is_muted(const Incident& incident, const std::vector<const Matcher*>& mutes) const;
   std::string describe_mute(const Matcher* mute) const;
-  /// The members of a group that this receiver is to know of.
-  static Members members_for(const ReceiverSettings& receiver, const Incident& incident,
-                             const std::vector<const Matcher*>& mutes);
   /// Whether routes and silences let an event through.
   bool may_tell(Entry& entry, const ReceiverSettings& receiver, Event event, const std::vector<const Matcher*>& mutes,
                 Time now);
   /// Whether an incident that has ended goes on, under the same labels, as a member of a group.
   bool lives_on(const Incident& incident, const std::string& receiver) const;
-  void record_delivery(const Notification& notification, TimelineEntry entry, bool done);
 
   http::Client& http_;
   storage::Writer& writer_;
+  DeliveryQueue::Journal journal_;
   std::function<Audience(const Subject&)> audience_of_;
   std::shared_ptr<const Settings> settings_;
   std::vector<Silence> silences_;

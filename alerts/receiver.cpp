@@ -31,8 +31,9 @@ Url with_path(const Url& url, const std::string& path) {
   return url.resolve(query == std::string::npos ? path : path + url.text.substr(query)).value_or(url);
 }
 
-Result<http::Request> build_delivery(const ReceiverSettings& settings, std::span<const Notification> batch,
-                                     const Links& links, Time now, bool plain, std::optional<Duration> clock_offset) {
+Result<std::vector<http::Request>> build_delivery(const ReceiverSettings& settings, const Parcel& parcel,
+                                                  const Links& links, Time now, bool plain,
+                                                  std::optional<Duration> clock_offset) {
   const auto address = settings.url.read();
   const auto secret = settings.secret.read();
   const auto token = settings.token.read();
@@ -44,16 +45,21 @@ Result<http::Request> build_delivery(const ReceiverSettings& settings, std::span
   if (!url->is_private() && !settings.transport.allow_insecure_http)
     return fail("its url is plain http; see allow_insecure_http");
 
-  http::Request request =
-      kind_of(settings.type).build({settings, *url, *secret, batch, links, now, plain, clock_offset});
-  if (!token->empty())
-    request.secret_headers.emplace_back("Authorization", Secret(std::string("Bearer ").append(token->reveal())));
-  request.other_secrets = {*address, Secret(url->path), *secret};
-  for (const std::string& part : split(url->text.substr(std::min(url->text.find('?'), url->text.size())), "?&=")) {
-    if (part.size() >= 12) request.other_secrets.emplace_back(part);
+  const ReceiverKind& kind = kind_of(settings.type);
+  const Delivery delivery{settings, *url, *secret, parcel.batch, parcel.alerts, links, now, plain, clock_offset};
+  std::vector requests = {kind.build(delivery)};
+  if (auto second = kind.build_second != nullptr ? kind.build_second(delivery) : std::nullopt)
+    requests.push_back(std::move(*second));
+  for (http::Request& request : requests) {
+    if (!token->empty())
+      request.secret_headers.emplace_back("Authorization", Secret(std::string("Bearer ").append(token->reveal())));
+    request.other_secrets = {*address, Secret(url->path), *secret};
+    for (const std::string& part : split(url->text.substr(std::min(url->text.find('?'), url->text.size())), "?&=")) {
+      if (part.size() >= 12) request.other_secrets.emplace_back(part);
+    }
+    request.reply_limit = limits::mebibyte;
   }
-  request.reply_limit = limits::mebibyte;
-  return request;
+  return requests;
 }
 
 }  // namespace mcpcanary

@@ -1,19 +1,28 @@
 #pragma once
 
 #include "alerts/message.hpp"
+#include "alerts/pending_alerts.hpp"
 #include "base/json.hpp"
 #include "config/settings.hpp"
 #include "probes/http/message.hpp"
 
 namespace mcpcanary {
 
+/// What one try at a delivery carries.
+struct Parcel {
+  /// More than one only where the receiver's `batching` allows it.
+  std::vector<Notification> batch;
+  /// For a receiver that takes a list: it gets these, which may be only a part of the notifications.
+  std::vector<Alert> alerts = {};
+};
+
 /// What a receiver needs to make one request.
 struct Delivery {
   const ReceiverSettings& settings;
   Url url;
   Secret secret;
-  /// More than one only where the receiver's `batching` allows it.
   std::span<const Notification> batch;
+  std::span<const Alert> alerts;
   const Links& links;
   Time now;
   /// The receiver refused the rich form; send the simplest.
@@ -31,11 +40,13 @@ enum class Batching { none, digest, list };
 struct ReceiverKind {
   /// Null for email, which does not go over HTTP.
   http::Request (*build)(const Delivery&);
+  /// For a service that needs two requests for some events. Both are repeated if either fails.
+  std::optional<http::Request> (*build_second)(const Delivery&) = nullptr;
   Batching batching = Batching::none;
   /// The least time between two requests.
   Duration spacing{};
   int most_in_flight = 1;
-  /// It wakes people, so it is not told of the opening of what has ended already.
+  /// Each event may wake people, so of what has ended already it is told at most the end.
   bool pages = false;
   /// False for services that repeat alerts by their own rules.
   bool wants_reminders = true;
@@ -51,10 +62,10 @@ extern const ReceiverKind alertmanager_receiver, discord_receiver, email_receive
 
 const ReceiverKind& kind_of(ReceiverType type);
 
-/// Reads the receiver's secrets and builds its request.
-Result<http::Request> build_delivery(const ReceiverSettings& settings, std::span<const Notification> batch,
-                                     const Links& links, Time now, bool plain = false,
-                                     std::optional<Duration> clock_offset = {});
+/// Reads the receiver's secrets and builds its requests.
+Result<std::vector<http::Request>> build_delivery(const ReceiverSettings& settings, const Parcel& parcel,
+                                                  const Links& links, Time now, bool plain = false,
+                                                  std::optional<Duration> clock_offset = {});
 
 /// `url` with another path. Its query stays, since that may hold a credential.
 Url with_path(const Url& url, const std::string& path);

@@ -9,13 +9,15 @@ bool has_labels(const Labels& labels, const Labels& wanted) {
   return std::includes(labels.begin(), labels.end(), wanted.begin(), wanted.end());
 }
 
-bool covers_fault(const Matcher& matcher, Cause cause, const std::string& issuer) {
-  return (matcher.causes.empty() || has(matcher.causes, cause)) &&
+bool covers_fault(const Matcher& matcher, std::int64_t incident, Cause cause, Severity severity,
+                  const std::string& issuer) {
+  return matcher.incident.value_or(incident) == incident && severity <= matcher.max_severity.value_or(severity) &&
+         (matcher.causes.empty() || has(matcher.causes, cause)) &&
          (matcher.issuer.empty() || without_trailing_slash(matcher.issuer) == without_trailing_slash(issuer));
 }
 
 bool covers_target(const Matcher& matcher, const std::string& name, const Labels& labels) {
-  return (matcher.targets.empty() || has(matcher.targets, name)) && has_labels(labels, matcher.labels);
+  return (matcher.targets.empty() || matcher.targets.contains(name)) && has_labels(labels, matcher.labels);
 }
 
 }  // namespace
@@ -25,9 +27,11 @@ std::optional<Event> event_due(const Incident& incident, const std::string& rece
   if (notified == incident.notified.end()) return incident.resolved_at ? std::nullopt : std::optional(Event::opened);
   if (incident.resolved_at) return Event::resolved;
   const Finding& finding = incident.finding;
-  if (finding.cause != notified->second.cause || finding.severity > notified->second.severity) return Event::escalated;
+  const Notified& told = notified->second;
+  if (finding.cause != told.cause || finding.severity > told.severity || incident.alarms > told.alarms)
+    return Event::escalated;
   const bool reminds = reminders > 0s && finding.severity == Severity::critical && !incident.acknowledged_at;
-  return reminds && now >= notified->second.at + reminders ? std::optional(Event::reminder) : std::nullopt;
+  return reminds && now >= told.at + reminders ? std::optional(Event::reminder) : std::nullopt;
 }
 
 bool routes_to(const ReceiverSettings& receiver, const Finding& finding, const Audience& audience) {
@@ -36,8 +40,10 @@ bool routes_to(const ReceiverSettings& receiver, const Finding& finding, const A
          (receiver.labels.empty() || std::any_of(audience.begin(), audience.end(), wanted));
 }
 
-bool covers(const Matcher& matcher, const Finding& finding, const Audience& audience) {
-  return covers_fault(matcher, finding.cause, finding.issuer) &&
+bool covers(const Matcher& matcher, const Incident& incident, const Audience& audience) {
+  const Finding& finding = incident.finding;
+  if (audience.empty() && !(matcher.targets.empty() && matcher.labels.empty())) return false;
+  return covers_fault(matcher, incident.id, finding.cause, finding.severity, finding.issuer) &&
          std::all_of(audience.begin(), audience.end(), [&](const TargetSettings* target) {
            return covers_target(matcher, target->name, target->labels);
          });
@@ -47,8 +53,17 @@ bool routes_to(const ReceiverSettings& receiver, const Member& member) {
   return member.severity >= receiver.min_severity && has_labels(member.labels, receiver.labels);
 }
 
-bool covers(const Matcher& matcher, const std::string& target, const Member& member) {
-  return covers_fault(matcher, member.cause, member.issuer) && covers_target(matcher, target, member.labels);
+bool covers(const Matcher& matcher, std::int64_t incident, const std::string& target, const Member& member) {
+  return covers_fault(matcher, incident, member.cause, member.severity, member.issuer) &&
+         covers_target(matcher, target, member.labels);
+}
+
+bool hears_of(const ReceiverSettings& receiver, const Incident& group, const Members::value_type& member,
+              const std::vector<const Matcher*>& mutes) {
+  const auto mutes_it = [&](const Matcher* mute) { return covers(*mute, group.id, member.first, member.second); };
+  if (routes_to(receiver, member.second) && std::none_of(mutes.begin(), mutes.end(), mutes_it)) return true;
+  const auto told = group.notified.find(receiver.name);
+  return told != group.notified.end() && told->second.members.contains(member.first);
 }
 
 const Matcher* mute_of(const Incident& incident, const Audience& audience, const std::vector<const Matcher*>& mutes) {
@@ -56,17 +71,16 @@ const Matcher* mute_of(const Incident& incident, const Audience& audience, const
     const auto found = std::find_if(mutes.begin(), mutes.end(), test);
     return found == mutes.end() ? nullptr : *found;
   };
-  if (!incident.is_group())
-    return first([&](const Matcher* mute) { return covers(*mute, incident.finding, audience); });
+  if (!incident.is_group()) return first([&](const Matcher* mute) { return covers(*mute, incident, audience); });
   const Matcher* found = nullptr;
   for (const auto& member : incident.members) {
-    found = first([&](const Matcher* mute) { return covers(*mute, member.first, member.second); });
+    found = first([&](const Matcher* mute) { return covers(*mute, incident.id, member.first, member.second); });
     if (found == nullptr) break;
   }
   return found;
 }
 
-std::set<Labels> routes_of(const ReceiverSettings& receiver, const Finding& finding, const Audience& audience,
+std::set<Labels> routes_of(const ReceiverSettings& receiver, const Incident& incident, const Audience& audience,
                            const std::vector<const Matcher*>& mutes, const std::set<Labels>& known) {
   std::set<Labels> routes;
   for (const TargetSettings* target : audience) {
@@ -75,10 +89,26 @@ std::set<Labels> routes_of(const ReceiverSettings& receiver, const Finding& find
     for (const std::string& name : receiver.route_by) {
       if (const auto label = target->labels.find(name); label != target->labels.end()) route.insert(*label);
     }
-    const auto mutes_it = [&](const Matcher* mute) { return covers(*mute, finding, {target}); };
+    const auto mutes_it = [&](const Matcher* mute) { return covers(*mute, incident, {target}); };
     if (known.contains(route) || std::none_of(mutes.begin(), mutes.end(), mutes_it)) routes.insert(std::move(route));
   }
   return routes;
+}
+
+Matcher matcher_for(const Incident& incident) {
+  const Finding& finding = incident.finding;
+  Matcher matcher{.causes = {finding.cause}, .incident = incident.id, .max_severity = finding.severity};
+  if (finding.subject.scope == Scope::target) {
+    matcher.targets = {finding.subject.owner};
+  } else if (incident.is_group()) {
+    matcher.targets = incident.targets;
+  } else {
+    matcher.issuer = finding.issuer;
+  }
+  for (const auto& member : incident.members) {
+    if (!has(matcher.causes, member.second.cause)) matcher.causes.push_back(member.second.cause);
+  }
+  return matcher;
 }
 
 bool in_window(const MaintenanceWindow& window, Time now) {

@@ -16,18 +16,25 @@ std::optional<Event> event_due(const Incident& incident, const std::string& rece
 bool routes_to(const ReceiverSettings& receiver, const Finding& finding, const Audience& audience);
 
 /// Must cover the whole audience, so that muting one target never hides a fault of its issuer from the others.
-bool covers(const Matcher& matcher, const Finding& finding, const Audience& audience);
+bool covers(const Matcher& matcher, const Incident& incident, const Audience& audience);
 /// Whether a receiver would have heard of a group's member, had that had an incident of its own.
 bool routes_to(const ReceiverSettings& receiver, const Member& member);
-bool covers(const Matcher& matcher, const std::string& target, const Member& member);
+bool covers(const Matcher& matcher, std::int64_t incident, const std::string& target, const Member& member);
 
+/// Whether a receiver is to know of a member. One that it knows of already stays, whatever is muted since.
+bool hears_of(const ReceiverSettings& receiver, const Incident& group, const Members::value_type& member,
+              const std::vector<const Matcher*>& mutes);
 /// The first of `mutes` that covers the whole incident, or null. Several may cover a group between them.
 const Matcher* mute_of(const Incident& incident, const Audience& audience, const std::vector<const Matcher*>& mutes);
 
 /// For `route_by`: each set of values of those labels among the audience. A set whose targets are all muted is left
 /// out, unless it is `known` already.
-std::set<Labels> routes_of(const ReceiverSettings& receiver, const Finding& finding, const Audience& audience,
+std::set<Labels> routes_of(const ReceiverSettings& receiver, const Incident& incident, const Audience& audience,
                            const std::vector<const Matcher*>& mutes, const std::set<Labels>& known);
+
+/// Covers an incident as it is now: not once it is graver or has another cause, and no target that joins its group
+/// later.
+Matcher matcher_for(const Incident& incident);
 
 bool in_window(const MaintenanceWindow& window, Time now);
 /// The matchers of the silences and maintenance windows that are in force.

@@ -3,6 +3,7 @@
 namespace mcpcanary {
 namespace {
 
+/// Alertmanager gets parts of this many notifications in one request, at most.
 constexpr std::size_t longest_list = 200;
 constexpr std::size_t incidents_for_digest = 4;
 /// Failures that belong together arrive within moments of each other.
@@ -28,21 +29,11 @@ Tickets next_message(const Backlog& backlog, Backlog::Ticket first) {
   return story.empty() ? Tickets{first} : story;
 }
 
-/// Alertmanager knows alerts by their labels, which pass from one incident to another, so its order must not change.
-Tickets oldest(const Backlog& backlog) {
-  Tickets tickets;
-  for (auto next = backlog.waiting().begin(); next != backlog.waiting().end() && tickets.size() < longest_list;
-       ++next) {
-    tickets.push_back(next->first);
-  }
-  return tickets;
-}
-
 }  // namespace
 
 SendPolicy::Step SendPolicy::next(const Backlog& backlog, const ReceiverKind& kind, Time now) const {
   if (kind.batching == Batching::digest) return next_in_chat(backlog, now);
-  if (kind.batching == Batching::list) return {oldest(backlog)};
+  if (kind.batching == Batching::list) return {backlog.most_urgent(longest_list)};
   const auto ticket = backlog.most_urgent();
   return ticket ? Step{{*ticket}} : Step();
 }

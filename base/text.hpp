@@ -36,12 +36,13 @@ std::string join(const Range& parts, std::string_view separator) {
   return joined;
 }
 
-/// "a, b, c and 7 more"
+/// "a, b, c and 7 more". `left_out` counts further parts, which the caller does not have.
 template <class Range>
-std::string join_some(const Range& parts, std::size_t most = 5) {
-  if (parts.size() <= most) return join(parts, ", ");
-  const std::vector<std::string> first(parts.begin(), std::next(parts.begin(), static_cast<std::ptrdiff_t>(most)));
-  return join(first, ", ") + " and " + std::to_string(parts.size() - most) + " more";
+std::string join_some(const Range& parts, std::size_t most = 5, std::size_t left_out = 0) {
+  const std::size_t shown = std::min(parts.size(), most);
+  const std::size_t more = parts.size() - shown + left_out;
+  const std::vector<std::string> first(parts.begin(), std::next(parts.begin(), static_cast<std::ptrdiff_t>(shown)));
+  return join(first, ", ") + (more == 0 ? "" : " and " + std::to_string(more) + " more");
 }
 
 /// "1 key", "2 keys"

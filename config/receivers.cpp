@@ -131,12 +131,21 @@ MaintenanceWindow read_maintenance_window(Section& section) {
   if (section.read("duration", window.duration) && window.duration > 7 * one_day) {
     section.reject("duration", "must be at most 7d");
   }
-  section.read("targets", window.matcher.targets);
+  const std::size_t problems_before = section.source().problems.size();
+  std::vector<std::string> targets;
+  section.read("targets", targets);
+  window.matcher.targets = {targets.begin(), targets.end()};
   section.read("issuer", window.matcher.issuer);
   section.read("labels", window.matcher.labels);
   std::vector<std::string> causes;
   section.read_some_of("causes", causes, names_of<Cause>());
   for (const auto& name : causes) window.matcher.causes.push_back(*from_name<Cause>(name));
+  // Without the daemon's environment, a filter that comes from a variable is empty for a good reason.
+  if (section.source().problems.size() > problems_before || !section.source().needs_secrets) return window;
+  for (const char* name : {"targets", "causes", "issuer", "labels"}) {
+    if (section.given(name) && !window.matcher.filters().contains(name))
+      section.reject(name, "is empty; to mute without this filter, leave it out");
+  }
   return window;
 }
 

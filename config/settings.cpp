@@ -47,6 +47,19 @@ bool TargetSettings::operator==(const TargetSettings& other) const {
          same_value(traffic_source, other.traffic_source);
 }
 
+std::set<std::string> Matcher::filters() const {
+  const auto blank = [](const std::string& text) { return trim(text).empty(); };
+  const auto blank_label = [&](const auto& label) { return blank(label.first) || blank(label.second); };
+  std::set<std::string> names;
+  if (!targets.empty() && std::none_of(targets.begin(), targets.end(), blank)) names.insert("targets");
+  if (!causes.empty()) names.insert("causes");
+  if (issuer.find_first_not_of("/ \t\r\n") != std::string::npos) names.insert("issuer");
+  if (!labels.empty() && std::none_of(labels.begin(), labels.end(), blank_label)) names.insert("labels");
+  if (incident) names.insert("incident");
+  if (max_severity) names.insert("max_severity");
+  return names;
+}
+
 std::string CredentialSettings::resource_for(const Url& target) const {
   if (resource == "none") return {};
   if (resource != "auto") return resource;

@@ -4,6 +4,7 @@
 #include <map>
 #include <memory>
 #include <optional>
+#include <set>
 #include <string>
 #include <vector>
 
@@ -197,10 +198,16 @@ struct ReceiverSettings {
 
 /// Which incidents a silence or a maintenance window covers. Empty parts cover everything.
 struct Matcher {
-  std::vector<std::string> targets;
+  std::set<std::string> targets;
   std::vector<Cause> causes;
   std::string issuer;
   Labels labels;
+  std::optional<std::int64_t> incident;
+  std::optional<Severity> max_severity;
+
+  /// The names of the parts that narrow it down. One that was given and is not among them must be refused: it is what
+  /// a script's empty variable leaves, and would mute far more than was meant, or nothing.
+  std::set<std::string> filters() const;
 };
 
 struct MaintenanceWindow {

@@ -10,6 +10,8 @@ void stored_fields(RecordOf<Matcher> auto& matcher, auto field) {
   field("causes", matcher.causes);
   field("issuer", matcher.issuer);
   field("labels", matcher.labels);
+  field.unless_empty("incident", matcher.incident);
+  field.unless_empty("max_severity", matcher.max_severity);
 }
 
 void stored_fields(RecordOf<Silence> auto& silence, auto field) {
@@ -44,9 +46,10 @@ Controls load_controls(Database& database, Time now) {
     const auto kind = space == std::string::npos ? std::nullopt : from_name<ControlRequest>(row.substr(0, space));
     controls.requests[kind.value_or(ControlRequest::refresh)][kind ? row.substr(space + 1) : row] = time;
   }
-  Query rows(database,
-             "SELECT id, acknowledged_at FROM incidents WHERE resolved_at IS NULL AND acknowledged_at IS NOT NULL");
-  while (rows.next_row()) controls.acknowledged[rows.integer(0)] = rows.time(1);
+  Query rows(database, R"(
+      SELECT id, acknowledged_at, coalesce(detail ->> 'alarms', 0) FROM incidents
+      WHERE resolved_at IS NULL AND acknowledged_at IS NOT NULL)");
+  while (rows.next_row()) controls.acknowledged[rows.integer(0)] = {rows.time(1), static_cast<int>(rows.integer(2))};
   return controls;
 }
 
@@ -54,6 +57,9 @@ void restore_controls(Database& database, const Controls& controls) {
   Query insert(database, "INSERT OR IGNORE INTO silences (id, ends_at, detail) VALUES (?, ?, ?)");
   for (const Silence& silence : controls.silences) insert.with(silence.id, silence.ends_at, Json(silence)).run();
   for (const auto& [thumbprint, at] : controls.compromised) mark_compromised(database, thumbprint, at);
+  for (const auto& [request, times] : controls.requests) {
+    for (const auto& [name, at] : times) add_request(database, request, name, at);
+  }
 }
 
 std::int64_t add_silence(Database& database, const Silence& silence) {

@@ -34,10 +34,16 @@ inline bool has_served(const IssuerStatus& status, ControlRequest request, Time 
                                            : std::min(status.polled_at, status.signer_known_at) >= asked_at;
 }
 
+struct Acknowledgement {
+  Time at{};
+  /// The incident's `alarms` when it was given.
+  int alarms = 0;
+};
+
 struct Controls {
   std::vector<Silence> silences;
   /// For open incidents, by id.
-  std::map<std::int64_t, Time> acknowledged;
+  std::map<std::int64_t, Acknowledgement> acknowledged;
   /// By thumbprint.
   std::map<std::string, Time> compromised;
   /// When each was last made, by what it names.
@@ -49,7 +55,7 @@ struct Controls {
 namespace mcpcanary::storage {
 
 Controls load_controls(Database& database, Time now);
-/// Adds the silences and marks that the database lacks.
+/// Adds the silences, marks and requests that the database lacks.
 void restore_controls(Database& database, const Controls& controls);
 
 std::int64_t add_silence(Database& database, const Silence& silence);

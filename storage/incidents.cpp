@@ -67,6 +67,8 @@ void stored_fields(RecordOf<Notified> auto& notified, auto field) {
   field.unless_empty("routes", notified.routes);
   field.unless_empty("acknowledged", notified.acknowledged);
   field.unless_empty("knows_impact", notified.knows_impact);
+  field.unless_empty("alarms", notified.alarms);
+  field.unless_empty("replacements", notified.replacements);
 }
 
 void stored_fields(RecordOf<TargetDetail> auto& target, auto field) {
@@ -88,6 +90,8 @@ void stored_fields(RecordOf<Incident> auto& incident, auto field) {
   field.unless_empty("target_details", incident.target_details);
   field.unless_empty("impact", incident.impact);
   field.unless_empty("spiking", incident.spiking);
+  field.unless_empty("alarms", incident.alarms);
+  field.unless_empty("unlisted_targets", incident.unlisted_targets);
 }
 
 }  // namespace mcpcanary
@@ -132,9 +136,10 @@ void save_incident(Database& database, const Incident& incident) {
   Query(database, R"(
       INSERT INTO incidents (id, cause, severity, opened_at, resolved_at, detail, acknowledged_at)
       VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7)
-      ON CONFLICT (id) DO UPDATE SET cause = ?2, severity = ?3, resolved_at = ?5, detail = ?6)")
+      ON CONFLICT (id) DO UPDATE SET cause = ?2, severity = ?3, resolved_at = ?5, detail = ?6, acknowledged_at =
+        CASE WHEN acknowledged_at NOT NULL AND coalesce(detail ->> 'alarms', 0) = ?8 THEN acknowledged_at END)")
       .with(incident.id, incident.finding.cause, incident.finding.severity, incident.opened_at, incident.resolved_at,
-            Json(incident), incident.acknowledged_at)
+            Json(incident), incident.acknowledged_at, incident.alarms)
       .run();
 }
 
@@ -228,9 +233,16 @@ std::int64_t last_incident_id(Database& database) {
   return query.next_row() ? query.integer(0) : 0;
 }
 
+void reserve_incident_ids(Database& database, std::int64_t last) {
+  if (last_incident_id(database) >= last) return;
+  Query(database, "DELETE FROM sqlite_sequence WHERE name = 'incidents'").run();
+  Query(database, "INSERT INTO sqlite_sequence (name, seq) VALUES ('incidents', ?)").with(last).run();
+}
+
 void enqueue(Database& database, const Notification& notification) {
-  const Json detail = {{"incident", *notification.incident}, {"previous", notification.previous}};
-  Query(database, "INSERT INTO outbox (id, receiver, event, created_at, detail) VALUES (?, ?, ?, ?, ?)")
+  Json detail = {{"incident", *notification.incident}, {"previous", notification.previous}};
+  if (!notification.recipient.empty()) detail["recipient"] = notification.recipient;
+  Query(database, "REPLACE INTO outbox (id, receiver, event, created_at, detail) VALUES (?, ?, ?, ?, ?)")
       .with(notification.id, notification.receiver, notification.event, notification.created_at, detail)
       .run();
 }
@@ -246,7 +258,7 @@ std::vector<Notification> load_outbox(Database& database) {
     const Json detail = query.json(4);
     pending.push_back({query.text(0), query.text(1), Json(query.text(2)).get<Event>(), query.time(3),
                        std::make_shared<Incident>(detail.at("incident").get<Incident>()),
-                       detail.at("previous").get<std::optional<Notified>>()});
+                       detail.at("previous").get<std::optional<Notified>>(), text_at(detail, "recipient")});
   }
   return pending;
 }

@@ -7,7 +7,7 @@ namespace mcpcanary {
 
 /// A message for one receiver, with the incident as it stood.
 struct Notification {
-  /// The same on every retry. Empty for a refresh of what the receiver already knows, which is not stored.
+  /// The same on every retry.
   std::string id;
   std::string receiver;
   Event event = Event::opened;
@@ -15,13 +15,15 @@ struct Notification {
   std::shared_ptr<const Incident> incident;
   /// What the receiver knew before.
   std::optional<Notified> previous;
+  /// For an email that the others have had: the one address that it is still to go to.
+  std::string recipient = {};
 };
 
 }  // namespace mcpcanary
 
 namespace mcpcanary::storage {
 
-/// Leaves `acknowledged_at` alone: only `acknowledge` sets it.
+/// Only `acknowledge` sets `acknowledged_at`. A change of `alarms` clears it.
 void save_incident(Database& database, const Incident& incident);
 void append_timeline(Database& database, std::int64_t incident, const Timeline& entries);
 /// False unless the incident exists and is open. `attribution` says who did it and why.
@@ -62,7 +64,9 @@ std::optional<Incident> find_incident(Database& database, std::int64_t id);
 Timeline load_timeline(Database& database, std::int64_t incident);
 /// Counts pruned incidents too, so that no id is used twice.
 std::int64_t last_incident_id(Database& database);
+void reserve_incident_ids(Database& database, std::int64_t last);
 
+/// One that is there already moves to the end.
 void enqueue(Database& database, const Notification& notification);
 void dequeue(Database& database, const std::string& id);
 /// Oldest first.

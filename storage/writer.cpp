@@ -37,8 +37,13 @@ void Writer::finish() {
 }
 
 void Writer::write(Change change, std::function<void()> tried) {
+  write(0, nullptr, std::move(change), std::move(tried));
+}
+
+void Writer::write(std::int64_t key, Change record, Change change, std::function<void()> tried) {
   const std::lock_guard lock(mutex_);
   if (arrived_.empty()) worker_.post([this] { run_round(false); });
+  if (record) arrived_records_[key] = std::move(record);
   arrived_.push_back({std::move(change), std::move(tried)});
 }
 
@@ -70,6 +75,7 @@ void Writer::run_round(bool last) {
       if (job.tried) callbacks.push_back(std::move(job.tried));
       waiting_.push_back(std::move(job));
     }
+    for (auto& [key, record] : std::exchange(arrived_records_, {})) waiting_records_[key] = std::move(record);
     watcher = watcher_;
   }
   if (healthy_ || last || steady_now() >= next_try_) {
@@ -103,17 +109,24 @@ void Writer::check_file() {
 
 void Writer::commit() {
   Database& database = *file_.get();
-  auto job = waiting_.end();
+  Change* running = nullptr;
+  const auto run = [&](Change& change) {
+    running = &change;
+    if (change) change(database);
+    running = nullptr;
+  };
   try {
     SQLite::Transaction transaction(database, SQLite::TransactionBehavior::IMMEDIATE);
-    for (job = waiting_.begin(); job != waiting_.end(); ++job) job->change(database);
+    for (auto& record : waiting_records_) run(record.second);
+    for (Job& job : waiting_) run(job.change);
     transaction.commit();
     waiting_.clear();
+    waiting_records_.clear();
     if (!healthy_.exchange(true)) spdlog::info("database: writable again; what was held in memory is stored");
   } catch (const std::exception& error) {
-    if (job != waiting_.end() && !may_pass(error)) {
+    if (running != nullptr && !may_pass(error)) {
       spdlog::error("database: dropping a change that cannot be stored: {}", error.what());
-      waiting_.erase(job);
+      *running = nullptr;
     } else if (healthy_.exchange(false)) {
       spdlog::error("database: cannot write: {}; probing and alerting go on from memory",
                     explain_failure(error, file_.path()));

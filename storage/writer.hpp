@@ -5,6 +5,7 @@
 #include <atomic>
 #include <deque>
 #include <functional>
+#include <map>
 #include <mutex>
 
 #include "base/worker.hpp"
@@ -28,7 +29,10 @@ class Writer {
 
   /// `tried` runs on the loop after the first try, whether that committed or not.
   void write(Change change, std::function<void()> tried = nullptr);
-  /// The same, with a task that ends after that first try. Await it at once, or not at all.
+  /// The same, after `record` in one transaction. A later record under that key replaces one that still waits, so
+  /// that a large one which changes often is held only once.
+  void write(std::int64_t key, Change record, Change change, std::function<void()> tried);
+  /// The same as the first, with a task that ends after that first try. Await it at once, or not at all.
   Task<> write_and_wait(Change change);
   /// `read` runs on the writer's thread whenever another connection has changed the database, and before any `tried`.
   void watch(Change read);
@@ -54,12 +58,14 @@ class Writer {
   std::unique_ptr<SQLite::Statement> version_query_;
   std::int64_t data_version_ = -1;
   std::deque<Job> waiting_;
+  std::map<std::int64_t, Change> waiting_records_;
   Instant next_try_;
 
   std::atomic<bool> healthy_;
   std::atomic<std::size_t> held_back_ = 0;
   mutable std::mutex mutex_;
   std::vector<Job> arrived_;
+  std::map<std::int64_t, Change> arrived_records_;
   Change watcher_;
   /// Last, so that its thread ends before the rest is destroyed.
   Worker worker_;

@@ -4,17 +4,36 @@
 namespace mcpcanary {
 namespace {
 
+int replacements_in(const Notification& notification) {
+  const auto told = notification.incident->notified.find(notification.receiver);
+  return told == notification.incident->notified.end() ? 0 : told->second.replacements;
+}
+
+/// A trigger rings nobody while an alert with its key is open or acknowledged, so an incident has two keys in turn.
+Json event_json(const Delivery& delivery, const char* action, int replacements) {
+  const std::string key = incident_key(*delivery.batch.front().incident) + (replacements % 2 == 0 ? "" : "-escalated");
+  return {{"routing_key", delivery.secret.reveal()}, {"event_action", action}, {"dedup_key", key}};
+}
+
+/// It follows the trigger, so that the pager is never clear in between. At the end, that trigger may have been skipped.
+std::optional<http::Request> resolve_replaced_alert(const Delivery& delivery) {
+  const Notification& notification = delivery.batch.front();
+  const int replacements = replacements_in(notification);
+  const int known =
+      notification.previous && notification.event != Event::resolved ? notification.previous->replacements : 0;
+  if (replacements == known) return std::nullopt;
+  return delivery.post(event_json(delivery, "resolve", replacements - 1));
+}
+
 http::Request build_pagerduty(const Delivery& delivery) {
   const Notification& notification = delivery.batch.front();
   const Incident& incident = *notification.incident;
   const Finding& finding = incident.finding;
-  Json body = {
-      {"routing_key", delivery.secret.reveal()}, {"event_action", "trigger"}, {"dedup_key", incident_key(incident)}};
-  if (notification.event == Event::resolved || notification.event == Event::acknowledged) {
-    body["event_action"] = notification.event == Event::resolved ? "resolve" : "acknowledge";
-    return delivery.post(body);
-  }
-
+  const int replacements = replacements_in(notification);
+  if (notification.event == Event::resolved) return delivery.post(event_json(delivery, "resolve", replacements));
+  if (notification.event == Event::acknowledged)
+    return delivery.post(event_json(delivery, "acknowledge", replacements));
+  Json body = event_json(delivery, "trigger", replacements);
   Json details = public_json(incident);
   details["targets"] = join_some(incident.targets, 100);
   body["payload"] = {{"summary", truncate(finding.summary, 1024)},
@@ -32,6 +51,7 @@ http::Request build_pagerduty(const Delivery& delivery) {
 }  // namespace
 
 const ReceiverKind pagerduty_receiver{.build = build_pagerduty,
+                                      .build_second = resolve_replaced_alert,
                                       .spacing = 500ms,
                                       .pages = true,
                                       .wants_reminders = false,

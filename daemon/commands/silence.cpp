@@ -8,11 +8,9 @@ void say_added(const Json& silence) {
   say("Silence {} mutes {} until {}.", dump(member(silence, "id")), text_at(silence, "mutes"),
       time_at(silence, "ends_at"));
   for (const Json& incident : list_at(silence, "unmuted_incidents")) {
-    const std::string issuer = text_at(incident, "issuer");
-    say("{} incident {} ({}) stays unmuted, since it is shared with other targets. To mute it for all of them, use "
-        "--cause {}{}.",
-        painted("warning:", Tone::notable), dump(member(incident, "id")), text_at(incident, "cause"),
-        text_at(incident, "cause"), issuer.empty() ? "" : " --issuer " + issuer);
+    say("{0} incident {1} ({2}) stays unmuted, since it is shared with other targets. To mute it for all of them, use "
+        "--incident {1}.",
+        painted("warning:", Tone::notable), dump(member(incident, "id")), text_at(incident, "cause"));
   }
 }
 
@@ -29,12 +27,15 @@ void say_silences(const Json& list) {
 }  // namespace
 
 Exit add_silence(const Common& common, const SilenceRequest& request) {
-  const Json body = with_author(common, {{"duration", fmt::format("{}ms", request.duration.count())},
-                                         {"targets", request.targets},
-                                         {"causes", request.causes},
-                                         {"issuer", request.issuer},
-                                         {"labels", request.labels}});
-  return Daemons::with(common, [&](const Daemons& daemons) {
+  const auto incident = parse_integer(request.incident);
+  const Json filters = {{"targets", request.targets},
+                        {"causes", request.causes},
+                        {"issuer", request.issuer},
+                        {"labels", request.labels},
+                        {"incident", incident ? Json(*incident) : Json(request.incident)}};
+  Json body = with_author(common, {{"duration", fmt::format("{}ms", request.duration.count())}});
+  for (const std::string& name : request.given) body[name] = filters.at(name);
+  return (incident ? Daemons::with_one : Daemons::with)(common, [&](const Daemons& daemons) {
     return say_responses(common, daemons.ask_all({"POST", "silences", {}, body}), say_added);
   });
 }

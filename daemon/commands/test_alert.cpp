@@ -33,7 +33,8 @@ Exit test_alert(const Common& common, const std::string& receiver) {
     Json results = Json::array();
     Exit exit = Exit::healthy;
     for (const ReceiverSettings& chosen : settings.receivers) {
-      const auto sent = io.await(deliver(io.http, chosen, {test_notification(chosen.name)}, Links::of(settings)));
+      const Notification test = test_notification(chosen.name);
+      const auto sent = io.await(deliver(io.http, chosen, {{test}, alerts_of(test)}, Links::of(settings)));
       if (!sent) exit = Exit::failed;
       results.push_back(
           {{"receiver", chosen.name}, {"ok", sent.has_value()}, {"error", sent ? Json() : Json(sent.error().detail)}});

@@ -2,8 +2,12 @@
 
 #include "daemon/control/call.hpp"
 #include "daemon/control/parameters.hpp"
+#include "diagnosis/incident.hpp"
 
 namespace mcpcanary::control {
+
+/// What the daemon holds is newer than what it has stored, unless that has ended.
+std::optional<Incident> latest_incident(Context& context, std::int64_t id);
 
 Outcome list_incidents(Parameters& given, Context& context);
 Outcome show_incident(Parameters& given, Context& context);

@@ -118,13 +118,18 @@ Outcome list_incidents(Parameters& given, Context& context) {
   return {200, {{"incidents", std::move(page)}, {"next_before", next}, {"more", more}, {"total", total}}};
 }
 
-Outcome show_incident(Parameters& given, Context& context) {
-  auto incident = storage::find_incident(context.database(), given.id);
+std::optional<Incident> latest_incident(Context& context, std::int64_t id) {
+  auto incident = storage::find_incident(context.database(), id);
   if (context.live != nullptr && !(incident && incident->resolved_at)) {
     for (const auto& open : context.live->open_incidents) {
-      if (open->id == given.id) incident = *open;
+      if (open->id == id) incident = *open;
     }
   }
+  return incident;
+}
+
+Outcome show_incident(Parameters& given, Context& context) {
+  const auto incident = latest_incident(context, given.id);
   if (!incident) return error_outcome(404, "there is no such incident");
   Json shown =
       with_live_state(public_json(*incident, whole_timeline(context.database(), *incident)), *incident, context);

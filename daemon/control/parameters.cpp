@@ -53,6 +53,13 @@ std::int64_t Parameters::number(const char* name, std::int64_t fallback, std::in
   return fallback;
 }
 
+std::optional<std::int64_t> Parameters::id_at(const char* name) {
+  const Json& value = take(name);
+  if (value.is_number_integer()) return value.get<std::int64_t>();
+  if (!value.is_null()) complain(fmt::format("{} must be a whole number", name));
+  return std::nullopt;
+}
+
 std::optional<Time> Parameters::time(const char* name) {
   // An offset's plus sign arrives as a space unless it is escaped.
   const std::string given = replace_all(text(name), " ", "+");

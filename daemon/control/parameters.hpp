@@ -20,6 +20,8 @@ class Parameters {
   explicit Parameters(Fields query, Json body = Json::object(), std::int64_t path_id = -1)
       : id(path_id), query_(std::move(query)), body_(std::move(body)) {}
 
+  /// Whether the body has this member, even as null.
+  bool has_member(const char* name) const { return body_.contains(name); }
   std::string text(const char* name);
   /// A list, one text, or a parameter that is repeated.
   std::vector<std::string> texts(const char* name);
@@ -27,6 +29,8 @@ class Parameters {
   /// An object, or texts such as "team=ml".
   Labels labels(const char* name);
   std::int64_t number(const char* name, std::int64_t fallback, std::int64_t least);
+  /// A member of the body that holds an id.
+  std::optional<std::int64_t> id_at(const char* name);
   std::optional<Time> time(const char* name);
   std::string choice(const char* name, const std::vector<std::string>& allowed);
   template <NamedEnum Enum>

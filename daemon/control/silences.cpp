@@ -22,15 +22,44 @@ std::string known_target(Parameters& given, const Settings& settings, const std:
   return name_or_url;
 }
 
-Silence read_silence(Parameters& given, const Settings& settings, Time now) {
-  Matcher matcher{.issuer = without_trailing_slash(given.text("issuer")), .labels = given.labels("labels")};
-  for (const std::string& name : given.texts("targets")) matcher.targets.push_back(known_target(given, settings, name));
+/// The incident fills in the filters that were not given. The page gives those that its dialog showed.
+Matcher within_incident(Matcher matcher, Parameters& given, Context& context) {
+  const auto incident = latest_incident(context, *matcher.incident);
+  if (!incident || incident->resolved_at) {
+    given.complain(fmt::format("there is no open incident {}", *matcher.incident));
+    return matcher;
+  }
+  Matcher whole = matcher_for(*incident);
+  if (matcher.targets.empty()) matcher.targets = std::move(whole.targets);
+  if (matcher.causes.empty()) matcher.causes = whole.causes;
+  if (matcher.issuer.empty()) matcher.issuer = whole.issuer;
+  matcher.max_severity = std::min(matcher.max_severity.value_or(Severity::critical), incident->finding.severity);
+  return matcher;
+}
+
+Matcher read_matcher(Parameters& given, Context& context) {
+  Matcher matcher{.issuer = without_trailing_slash(given.text("issuer")),
+                  .labels = given.labels("labels"),
+                  .incident = given.id_at("incident"),
+                  .max_severity = given.named<Severity>("max_severity")};
+  for (const std::string& name : given.texts("targets"))
+    matcher.targets.insert(known_target(given, context.settings, name));
   for (const std::string& name : given.texts("causes")) {
     const auto cause = from_name<Cause>(name);
     if (cause) matcher.causes.push_back(*cause);
     if (!cause)
       given.complain(fmt::format("there is no cause '{}'{}", printable(name), did_you_mean(name, names_of<Cause>())));
   }
+  const auto filters = matcher.filters();
+  for (const char* name : {"targets", "causes", "issuer", "labels", "incident", "max_severity"}) {
+    if (given.has_member(name) && !filters.contains(name))
+      given.complain(fmt::format("{} is empty; to mute without this filter, leave it out", name));
+  }
+  return matcher.incident ? within_incident(std::move(matcher), given, context) : matcher;
+}
+
+Silence read_silence(Parameters& given, Context& context, Time now) {
+  Matcher matcher = read_matcher(given, context);
   const std::string span = given.text("duration");
   const auto duration = parse_duration(span.empty() ? "1h" : span);
   const auto end = given.time("ends_at");
@@ -46,11 +75,18 @@ std::string scope_in_words(const Matcher& matcher) {
   std::vector<std::string> parts;
   std::vector<std::string> causes;
   for (const Cause cause : matcher.causes) causes.push_back(name_of(cause));
-  if (!matcher.targets.empty()) parts.push_back("target " + join(matcher.targets, " or "));
+  if (matcher.incident) parts.push_back(fmt::format("incident {}", *matcher.incident));
+  if (matcher.targets.size() > 5) {
+    parts.push_back(fmt::format("{} targets ({})", matcher.targets.size(), join_some(matcher.targets)));
+  } else if (!matcher.targets.empty()) {
+    parts.push_back("target " + join(matcher.targets, " or "));
+  }
   if (!causes.empty()) parts.push_back(join(causes, " or "));
   if (!matcher.issuer.empty()) parts.push_back("issuer " + matcher.issuer);
   for (const auto& [name, value] : matcher.labels) parts.push_back(fmt::format("{}={}", name, value));
-  return parts.empty() ? "everything" : printable(join(parts, ", "));
+  if (matcher.max_severity && matcher.max_severity != Severity::critical)
+    parts.push_back("up to " + name_of(*matcher.max_severity));
+  return parts.empty() ? "everything" : printable(join(parts, ", "), 2 * limits::kibibyte);
 }
 
 Json silence_json(const Silence& silence) {
@@ -62,6 +98,8 @@ Json silence_json(const Silence& silence) {
           {"causes", matcher.causes},
           {"issuer", text_or_null(matcher.issuer)},
           {"labels", matcher.labels},
+          {"incident", matcher.incident},
+          {"max_severity", matcher.max_severity},
           {"mutes", scope_in_words(matcher)},
           {"comment", silence.comment},
           {"by", text_or_null(silence.by)}};
@@ -76,14 +114,15 @@ struct Effect {
 Effect effect_of(const Matcher& matcher, Context& context, Time now) {
   const Layout layout = lay_out(context.settings, storage::load_issuers(context.database()));
   const std::vector<Silence> silences = storage::load_silences(context.database(), now);
-  const auto mutes = mutes_in_force(silences, context.settings.maintenance, now);
+  auto mutes = mutes_in_force(silences, context.settings.maintenance, now);
+  mutes.push_back(&matcher);
   Effect effect;
   for (const Incident& incident : storage::list_incidents(context.database(), {.open = true, .limit = -1})) {
     const Audience audience = layout.audience_of(incident.finding.subject);
-    const auto covers_target = [&](const TargetSettings* target) {
-      return covers(matcher, incident.finding, {target});
+    const auto covers_target = [&](const TargetSettings* target) { return covers(matcher, incident, {target}); };
+    const auto covers_member = [&](const auto& member) {
+      return covers(matcher, incident.id, member.first, member.second);
     };
-    const auto covers_member = [&](const auto& member) { return covers(matcher, member.first, member.second); };
     if (incident.is_group() ? std::none_of(incident.members.begin(), incident.members.end(), covers_member)
                             : std::none_of(audience.begin(), audience.end(), covers_target)) {
       continue;
@@ -117,20 +156,24 @@ Outcome list_silences(Parameters& /*given*/, Context& context) {
 
 Outcome add_silence(Parameters& given, Context& context) {
   const Time now = wall_now();
-  Silence silence = read_silence(given, context.settings, now);
+  Silence silence = read_silence(given, context, now);
+  const bool dry_run = given.flag("dry_run");
   if (const auto complaint = given.complaint()) return error_outcome(400, *complaint);
-  SQLite::Transaction adding(context.database(), SQLite::TransactionBehavior::IMMEDIATE);
-  if (storage::load_silences(context.database(), now).size() >= limits::silences)
-    return error_outcome(409, fmt::format("{} silences are in force, which is the limit", limits::silences));
-  silence.id = storage::add_silence(context.database(), silence);
   const Effect effect = effect_of(silence.matcher, context, now);
-  note_in_timelines(context, effect,
-                    fmt::format("Silence {}, until {}, was added{}", silence.id, clock_time(silence.ends_at, now),
-                                attribution(silence.by, silence.comment)),
-                    now);
-  adding.commit();
+  if (!dry_run) {
+    SQLite::Transaction adding(context.database(), SQLite::TransactionBehavior::IMMEDIATE);
+    if (storage::load_silences(context.database(), now).size() >= limits::silences)
+      return error_outcome(409, fmt::format("{} silences are in force, which is the limit", limits::silences));
+    silence.id = storage::add_silence(context.database(), silence);
+    note_in_timelines(context, effect,
+                      fmt::format("Silence {}, until {}, was added{}", silence.id, clock_time(silence.ends_at, now),
+                                  attribution(silence.by, silence.comment)),
+                      now);
+    adding.commit();
+  }
   Json shown = silence_json(silence);
   shown.update({{"muted_incidents", effect.muted}, {"unmuted_incidents", effect.still_loud}});
+  if (dry_run) shown["id"] = nullptr;
   return {200, std::move(shown)};
 }
 

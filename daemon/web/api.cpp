@@ -28,10 +28,13 @@ bool mentions(const TargetStatus& target, const std::string& search, const std::
 /// Whether its present fault, or any fault if it has none, would go unannounced.
 bool is_muted(const TargetStatus& target, const Snapshot& snapshot) {
   return std::any_of(snapshot.mutes.begin(), snapshot.mutes.end(), [&](const Matcher& mute) {
+    if (mute.incident && !snapshot.muted_incidents.contains(*mute.incident)) return false;
     const Member member{.cause = target.cause.value_or(Cause::auth_rejected),
+                        .severity = mute.incident ? Severity::info : Severity::critical,
                         .issuer = target.issuer,
                         .labels = target.settings->labels};
-    return (target.cause || mute.causes.empty()) && covers(mute, target.settings->name, member);
+    return (target.cause || mute.causes.empty()) &&
+           covers(mute, mute.incident.value_or(0), target.settings->name, member);
   });
 }
 
@@ -172,6 +175,22 @@ Reply show_target(control::Parameters query, control::Context& context, const Re
   return json_reply(200, shown);
 }
 
+/// Null unless a silence or a maintenance window mutes every alert.
+Json all_muted_json(const Snapshot& snapshot) {
+  const auto mutes_all = [](const Matcher& matcher) {
+    return matcher.max_severity.value_or(Severity::critical) == Severity::critical &&
+           matcher.filters().size() == (matcher.max_severity ? 1 : 0);
+  };
+  const Silence* longest = nullptr;
+  for (const Silence& silence : snapshot.silences) {
+    if (mutes_all(silence.matcher) && silence.ends_at > (longest == nullptr ? snapshot.now : longest->ends_at))
+      longest = &silence;
+  }
+  if (longest != nullptr) return {{"silence", longest->id}, {"until", rfc3339(longest->ends_at)}};
+  const bool in_window = std::any_of(snapshot.mutes.begin(), snapshot.mutes.end(), mutes_all);
+  return in_window ? Json{{"silence", nullptr}, {"until", nullptr}} : Json();
+}
+
 Reply show_status(const Snapshot& snapshot, const Settings& settings) {
   const auto& open = snapshot.open_incidents;
   const auto is_critical = [](const auto& incident) { return incident->finding.severity == Severity::critical; };
@@ -191,6 +210,7 @@ Reply show_status(const Snapshot& snapshot, const Settings& settings) {
                           {"critical_incidents", std::count_if(open.begin(), open.end(), is_critical)},
                           {"writable", settings.admin_token.is_set()},
                           {"receivers", receivers},
+                          {"all_muted", all_muted_json(snapshot)},
                           {"unknown_traffic", unknown_traffic_json(snapshot)},
                           {"database_healthy", snapshot.database_healthy},
                           {"token_store_healthy", snapshot.token_store_healthy},

@@ -1,5 +1,7 @@
 #pragma once
 
+#include <map>
+
 #include "base/async.hpp"
 #include "config/settings.hpp"
 
@@ -22,8 +24,10 @@ struct Refusal {
   bool permanent = false;
 };
 
-/// Hands a message to an SMTP server, over TLS unless that is on loopback. Gives the server's answers to any recipients
-/// that it refused while it took the message for the others.
-Task<Result<std::vector<std::string>, Refusal>> submit(Submission submission);
+/// By address: the recipients that were refused, while the message was taken for the others.
+using Submitted = Result<std::map<std::string, Refusal>, Refusal>;
+
+/// Hands a message to an SMTP server, over TLS unless that is on loopback.
+Task<Submitted> submit(Submission submission);
 
 }  // namespace mcpcanary::mail

@@ -22,7 +22,7 @@ import { listingOf, memoryCap, realisticTools, startFleet } from '../support/fle
 import { reply } from '../support/net.js';
 import { binary, launch, output, write } from '../support/processes.js';
 import { onExit, until } from '../support/wait.js';
-import { fast, startReceiver, suite } from '../support/world.js';
+import { fast, startReceiver, startWorld, suite } from '../support/world.js';
 
 const json = { 'content-type': 'application/json' };
 const events = { 'content-type': 'text/event-stream' };
@@ -68,7 +68,7 @@ suite('memory', () => {
     for (let client = 0; client < 70; client++) {
       const socket = net.connect(port, hostname).on('error', () => {});
       onExit(t, () => socket.destroy());
-      socket.write('GET /metrics HTTP/1.1\r\nHost: monitor\r\n\r\n');
+      socket.write('GET /metrics HTTP/1.1\r\nHost: localhost\r\n\r\n');
       // The first ones each get a reply of their own, and the others share.
       if (client < 12) await once(socket, 'readable');
       assert.equal((await daemon.get('/healthz')).status, 200);
@@ -95,6 +95,27 @@ suite('a large tool list', () => {
       const { targets, evidence } = await daemon.incident({ cause: 'tools_changed' });
       assert.deepEqual([targets, (await daemon.incidents()).length], [['t1'], 1]);
       assert.match(evidence.join(), /resource_199/);
+    });
+  }
+
+  for (const part of ['description', 'inputSchema']) {
+    test(`whose ${part} holds a timestamp raises nothing, and hides no other change`, async (t) => {
+      const fleet = await startFleet(t, 1);
+      let [count, stamp] = [10, 0];
+      fleet.list = (_n, response) => {
+        const tools = realisticTools(count);
+        (part === 'description' ? tools[0] : tools[0].inputSchema).description = `as of ${stamp++}`;
+        return reply(response, 200, listingOf(tools), json);
+      };
+      const daemon = await startDaemon(t, { defaults: fast, targets: fleet.targets });
+      await daemon.healthy();
+      await daemon.quiet(4);
+      count = 1;
+      const { cause, evidence } = await daemon.recovery();
+      const nine = realisticTools(10)
+        .map(({ name }) => name)
+        .slice(1);
+      assert.deepEqual([cause, evidence], ['tools_changed', [`It removed ${nine.join(', ')}`]]);
     });
   }
 
@@ -188,6 +209,32 @@ suite('the database', () => {
       assert.equal(statSync(`${daemon.database}.damaged`).size, size);
     });
   }
+
+  test('that is written anew has all that the daemon holds', async (t) => {
+    const { daemon, hook } = await startWorld(t);
+    await daemon.cli(['keys', 'compromised', 'old']);
+    await daemon.cli(['keys', 'compromised', 'old', '--flushed']);
+    await hook.received(1);
+    hook.intercept = (_request, response) => reply(response, 503);
+    await daemon.cli(['keys', 'compromised', 'old', '--undo']);
+    await daemon.incident({ state: 'resolved' });
+    const tables = ['tools', 'baselines', 'mints', 'keys', 'acceptances', 'refresh_requests'];
+    const queries = [
+      ...tables.map((table) => `SELECT '${table}', count(*) > 0 FROM ${table}`),
+      "SELECT receiver, event FROM outbox WHERE receiver = 'hook'",
+      "SELECT seq FROM sqlite_sequence WHERE name = 'incidents'",
+    ];
+    const stored = () => output('sqlite3', ['-cmd', '.timeout 10000', daemon.database, queries.join(';')]);
+    const before = await stored();
+    assert.equal(before, `${tables.map((table) => `${table}|1\n`).join('')}hook|resolved\n1\n`);
+    truncateSync(daemon.database, 1000);
+    await daemon.until('the damage', () => /cut short/.test(daemon.log));
+    rmSync(daemon.database);
+    await daemon.until('the repair', () => /writable again/.test(daemon.log));
+    await daemon.probes(2);
+    await daemon.stop();
+    assert.equal(await stored(), before);
+  });
 
   test('may be vacuumed', async (t) => {
     const { daemon } = await startWithIncident(t);

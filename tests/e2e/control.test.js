@@ -95,6 +95,14 @@ suite('writes over HTTP', () => {
       { duration: 60 },
       { ends_at: '2020-01-01' },
       [],
+      ...['targets', 'causes', 'labels', 'issuer', 'incident', 'max_severity'].flatMap((name) =>
+        [[], {}, null, '', ' ', ['']].map((empty) => ({ [name]: empty })),
+      ),
+      { issuer: '/' },
+      { issuer: ' // ' },
+      { labels: { team: '' } },
+      { labels: ['='] },
+      { targets: [], causes: ['timeout'] },
     ];
     for (const body of mistakes)
       assert.equal((await send(daemon, 'POST', 'silences', body)).status, 400, JSON.stringify(body));
@@ -107,6 +115,28 @@ suite('writes over HTTP', () => {
       ['POST', 'targets'],
     ])
       assert.equal((await send(daemon, method, route, {})).status, 404, route);
+  });
+
+  test('an empty filter is refused by the command and in a maintenance window too', async (t) => {
+    const { daemon } = await startFailing(t, {});
+    for (const flag of ['--target', '--cause', '--issuer', '--label', '--incident']) {
+      for (const value of ['', flag === '--issuer' ? '/' : '[]'])
+        assert.equal((await daemon.cli(['silence', 'add', flag, value])).code, 2, `${flag} '${value}'`);
+    }
+    assert.equal((await daemon.cli(['silence', 'list'])).stdout, 'No silences.\n');
+    const filters = [
+      { targets: [] },
+      { targets: null },
+      { causes: [] },
+      { labels: {} },
+      { labels: null },
+      { issuer: '/' },
+    ];
+    for (const filter of filters) {
+      daemon.configure({ ...daemon.config, maintenance: [{ start: '02:00', duration: '1h', ...filter }] });
+      const { code, stderr } = await daemon.cli(['validate']);
+      assert.deepEqual([code, stderr.includes(`${Object.keys(filter)}: is empty`)], [2, true], stderr);
+    }
   });
 
   test('record who and why, and an ack reaches PagerDuty once', async (t) => {

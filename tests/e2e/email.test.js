@@ -22,7 +22,7 @@ async function startMailServer(t, options = {}, host = loopbackHost()) {
     onAuth: ({ username, password }, _session, done) =>
       password === 'the-mail-password' ? done(null, { user: username }) : done(refusal(535, `not ${password}`)),
     onRcptTo: ({ address }, _session, done) => done(address.startsWith('gone') ? refusal(550, 'no such user') : null),
-    async onData(stream, { secure, user, envelope }, done) {
+    async onData(stream, { secure, user, envelope, hostNameAppearsAs: greeting }, done) {
       const raw = await text(stream);
       if (await peer.intercept?.(done)) return;
       mails.push({
@@ -30,6 +30,7 @@ async function startMailServer(t, options = {}, host = loopbackHost()) {
         raw,
         secure,
         user,
+        greeting,
         recipients: envelope.rcptTo.map(({ address }) => address),
       });
       done();
@@ -138,6 +139,78 @@ suite('email', () => {
       { url: 'https://example.com' },
     ])
       assert.equal((await testAlert(t, { ...server.receiver, ...mistake })).code, 2);
+  });
+
+  for (const authMethods of [['GSSAPI', 'NTLM', 'LOGIN'], ['GSSAPI', 'NTLM', 'PLAIN'], ['CRAM-MD5']]) {
+    test(`signs in to a server that offers ${authMethods.join(' ')}`, async (t) => {
+      const server = await startMailServer(t, {
+        authMethods,
+        authOptional: false,
+        allowInsecureAuth: true,
+        onAuth: ({ username, password, validatePassword }, _session, done) =>
+          done(null, { user: (validatePassword?.('the-password') ?? password === 'the-password') && username }),
+      });
+      const { code, stdout } = await testAlert(t, { ...server.receiver, username: 'canary', password: 'the-password' });
+      assert.deepEqual([code, server.mails[0]?.user], [0, 'canary'], stdout);
+    });
+  }
+
+  test('greets with a full name, or with the one in the URL', async (t) => {
+    const server = await startMailServer(t, {
+      onRcptTo: (_address, { hostNameAppearsAs: name }, done) =>
+        done(/\w\.\w/.test(name) ? null : refusal(504, 'need fully-qualified hostname')),
+    });
+    for (const url of [server.receiver.url, `${server.receiver.url}/monitor.example.org`])
+      assert.equal((await testAlert(t, { ...server.receiver, url })).code, 0);
+    assert.equal(server.mails[1].greeting, 'monitor.example.org');
+  });
+
+  for (const others of [['oncall@example.com', 'gone@example.com'], ['gone@example.com']]) {
+    test(`tries a greylisted recipient again, in order, after a crash and without repeats to ${others}`, async (t) => {
+      const refusals = { 'grey@example.com': refusal(450, 'greylisted'), 'gone@example.com': refusal(550, 'unknown') };
+      let tries = 0;
+      const server = await startMailServer(t, {
+        onRcptTo: ({ address }, _session, done) => ((tries += address.startsWith('grey')), done(refusals[address])),
+      });
+      const fleet = await startFleet(t, 2);
+      const daemon = await startDaemon(t, {
+        defaults: fast,
+        targets: fleet.targets,
+        receivers: [{ ...server.receiver, to: ['grey@example.com', ...others] }],
+      });
+      const heardBy = (name) =>
+        server.mails
+          .filter(({ recipients }) => recipients.includes(`${name}@example.com`))
+          .map(({ subject }) => subject);
+      const subjects = [0, 1].map((n) => `[mcpcanary #${n + 1}] Critical: http_error at t${n}`);
+      const ofOthers = others.length > 1 ? subjects : [];
+      fleet.answer = (n, response) => n === 0 && reply(response, 502);
+      await until('a first try', () => tries > 0);
+      fleet.answer = (_n, response) => reply(response, 502);
+      await daemon.until('the others to be told', async () => {
+        const stored = await daemon.get('/api/v1/incidents/2').then((response) => response.json());
+        return stored.timeline?.some(({ kind }) => kind === (others.length > 1 ? 'delivered' : 'opened'));
+      });
+      await daemon.stop('SIGKILL');
+      delete refusals['grey@example.com'];
+      await daemon.start();
+      await daemon.until('an empty queue', async () => (await daemon.metric('notifications_pending')) === 0);
+      assert.deepEqual([heardBy('grey'), heardBy('oncall')], [subjects, ofOthers]);
+    });
+  }
+
+  test('is sent once a thread can be started again', async (t) => {
+    const [server, fleet] = [await startMailServer(t), await startFleet(t, 1)];
+    const daemon = new Daemon(t, { defaults: fast, targets: fleet.targets, receivers: [server.receiver] });
+    const starve = daemon.armFault('NO_THREADS_FILE');
+    await (await daemon.start()).healthy();
+    starve();
+    fleet.answer = (_n, response) => reply(response, 502);
+    await until('a thread to be refused', () => daemon.log.includes('fault: no thread'));
+    starve(false);
+    await server.received(1);
+    fleet.answer = undefined;
+    await server.received(2);
   });
 
   test('holds up neither probes nor a stop while the server hangs after the message', async (t) => {

@@ -213,7 +213,7 @@ describe('the status page', { concurrency: 2, timeout: 900_000 }, () => {
       const button = (name) => page.getByRole('button', { name, exact: true }).last();
       const command = await page.getByText(/^mcpcanary silence add/).innerText();
       const words = await output('sh', ['-c', `printf '%s|' ${command}`]);
-      assert.equal(words, `mcpcanary|silence|add|--for|1h|--target|it's0|--cause|http_error|--server|${daemon.url}|`);
+      assert.equal(words, `mcpcanary|silence|add|--for|1h|--incident|1|--server|${daemon.url}|`);
 
       await pressByKeyboard(page, button('Sign in'));
       await page.getByLabel('Admin token').fill('a guess');
@@ -236,7 +236,7 @@ describe('the status page', { concurrency: 2, timeout: 900_000 }, () => {
       await tab(page, 'Targets').click();
       await page.getByRole('row', { name: /it's0 http_error silenced/ }).waitFor();
       await tab(page, 'Silences').click();
-      await page.getByText("Silence 1 mutes target it's0, http_error", { exact: true }).waitFor();
+      await page.getByText("Silence 1 mutes incident 1, target it's0, http_error", { exact: true }).waitFor();
       await inspect(page, `${width}-silences`);
       await button('End the silence').click();
       await page.getByRole('dialog').getByRole('button', { name: 'End the silence' }).click();
@@ -327,6 +327,59 @@ describe('the status page', { concurrency: 2, timeout: 900_000 }, () => {
       assert.equal(await page.title(), 'mcpcanary');
     });
   }
+
+  async function visitSignedIn(t, daemon, place) {
+    const { page } = await visit(t, `${daemon.url}/#/${place}`);
+    await page.getByRole('button', { name: 'Sign in' }).click();
+    await page.getByLabel('Admin token').fill(adminToken);
+    await page.keyboard.press('Enter');
+    await page.getByRole('button', { name: 'Sign out' }).waitFor();
+    return page;
+  }
+
+  test('says what a silence will mute, saves no more than that, and shows one that mutes everything', async (t) => {
+    const { daemon, issuer, server, hook } = await startWorld(t, {
+      config: { admin_token: adminToken },
+      prepare: (peers) => peers.server.freezeKeys(),
+    });
+    issuer.editKeys = () => ({ keys: [] });
+    await hook.received(1);
+    const page = await visitSignedIn(t, daemon, 'incidents/1');
+    await page.getByRole('button', { name: 'Silence' }).click();
+    const dialog = page.getByRole('dialog');
+    await dialog.getByText(/This mutes incident 1, .*rotation_without_grace.*, up to warning/).waitFor();
+    server.cachedKeys = undefined;
+    await daemon.incident({ severity: 'critical' });
+    await dialog.getByRole('button', { name: 'Silence' }).click();
+    await page.getByText(/Silence 1 mutes .* up to warning/).waitFor();
+    assert.equal((await daemon.api('incidents/1')).muted, false);
+
+    await daemon.cli(['silence', 'add']);
+    await page.getByText(/^Silence 2 mutes every alert until/).waitFor();
+    await daemon.cli(['silence', 'remove', '2']);
+    await daemon.reload({ ...daemon.config, maintenance: [{ start: '00:00', duration: '2d' }] });
+    await page.getByText('A maintenance window mutes every alert.').waitFor();
+  });
+
+  test('shows no yes of a gate that it has not just been given', async (t) => {
+    const world = await startWorld(t, {
+      config: { admin_token: adminToken },
+      issuer: { lifetime: 4 },
+      credential: { grace_period: '4s', min_prepublish: '1s' },
+    });
+    const { daemon, issuer } = world;
+    await switchKey(world, 'ec');
+    issuer.change({ lifetime: 3600 });
+    assert.equal((await daemon.cli(['keys', 'can-remove', 'old', '--wait'])).code, 0);
+    issuer.change({ signing: 'old' });
+    const page = await visitSignedIn(t, daemon, 'keys');
+    const shown = await region(page, 'Signing keys').getByRole('article').innerText();
+    // The dated record of the earlier answer is still true.
+    assert.doesNotMatch(shown + (await daemon.cli(['keys'])).stdout, /(?<!said )\byes\b|can be removed/);
+    assert.match(shown, /can-remove old not confirmed/);
+    await page.getByRole('button', { name: 'Ask can-remove old' }).click();
+    await page.getByText(/^No\. Key old is still signing/).waitFor();
+  });
 
   test('counts slow failures in the latency, and shows a certificate and the steps of a sign-in', async (t) => {
     const [fleet, ca, host] = [await startFleet(t, 1), await authority(t), loopbackHost()];

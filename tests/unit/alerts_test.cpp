@@ -1,3 +1,4 @@
+#include "alerts/notification.hpp"
 #include "alerts/routing.hpp"
 #include "alerts/send_policy.hpp"
 #include "diagnosis/correlator/open_incidents.hpp"
@@ -52,6 +53,7 @@ TEST(Silences, MustCoverEveryTargetAtRisk) {
   EXPECT_FALSE(covers({.targets = {"search"}}, {}, {&search, &billing}));
   EXPECT_TRUE(covers({.labels = {{"team", "a"}}}, {}, {&search, &billing}));
   EXPECT_FALSE(covers({.causes = {Cause::timeout}}, {}, {&search}));
+  EXPECT_FALSE(covers({.targets = {"search"}}, {}, {}));
 }
 
 TEST(MaintenanceWindows, RecurAndCrossMidnight) {
@@ -127,6 +129,49 @@ TEST(SendPolicy, GivesChatOneMessageForWhatEndedBeforeItWasSent) {
   EXPECT_THAT(SendPolicy().next(backlog, webhook_receiver, noon + 1s).send, ElementsAre(1));
 }
 
+/// Tells an Alertmanager that the members of an incident are now those from `first` to before `last`.
+Notification members_are(Incident& group, int first, int last) {
+  Notified state = Notified::of(group.finding, noon);
+  for (int nth = first; nth < last; ++nth) state.members[std::to_string(nth)] = {};
+  Notification notification =
+      mcpcanary::notification_of(group, "r", alertmanager_receiver, Event::escalated, state, noon);
+  group.notified["r"] = state;
+  return notification;
+}
+
+std::size_t count_firing(const PendingAlerts::Selection& selection) {
+  return std::count_if(selection.alerts.begin(), selection.alerts.end(), std::mem_fn(&Alert::firing));
+}
+
+TEST(PendingAlerts, HoldOnlyTheLatestWordOnEachMemberHoweverOftenAGroupChanges) {
+  Incident group{1, {{Scope::origin, "gateway", Topic::group}}};
+  PendingAlerts pending;
+  std::vector<Backlog::Ticket> tickets;
+  for (int change = 0; change < 40; ++change) {
+    const Notification notification = members_are(group, 0, change % 2 == 0 ? 1000 : 990);
+    EXPECT_EQ(alerts_of(notification).size(), change == 0 ? 1000 : 10);
+    pending.add(tickets.emplace_back(change + 1), notification);
+  }
+  EXPECT_EQ(pending.take_replaced().size(), 38);
+  const auto all = pending.select(tickets, 1'000'000);
+  EXPECT_EQ(std::pair(all.alerts.size(), count_firing(all)), std::pair(1000UL, 990UL));
+  pending.remove(all);
+  EXPECT_TRUE(pending.empty());
+}
+
+TEST(PendingAlerts, LetAPagePassALargeGroupAndKeepAnAlertThatAnotherIncidentHasTakenOver) {
+  Incident group{1, {{Scope::origin, "gateway", Topic::group}}};
+  PendingAlerts pending;
+  pending.add(1, members_are(group, 0, 1000));
+  pending.add(2, notification_of({2, {{Scope::target, "999"}}}));
+  pending.add(3, members_are(group, 0, 999));
+  pending.refresh(std::make_shared<Incident>(group), group.notified["r"]);
+  const auto first = pending.select({1, 2}, 200);
+  EXPECT_THAT(first.tickets, ElementsAre(1, 2));
+  EXPECT_EQ(std::pair(first.alerts.size(), count_firing(first)), std::pair(101UL, 101UL));
+  EXPECT_FALSE(pending.waits_for(3));
+}
+
 /// The body that a receiver gets for an incident in which every text is far too long.
 Json oversized_for(ReceiverType type) {
   std::string text;
@@ -143,8 +188,10 @@ Json oversized_for(ReceiverType type) {
   incident.target_details = {{text, {text, {{text, text}}}}};
   const std::vector batch = {notification_of(incident)};
   const ReceiverSettings settings{.type = type, .url = {Secret("https://hooks.example/x")}, .secret = {Secret("key")}};
-  return Json::parse(
-      build_delivery(settings, batch, {"https://canary.example/", "https://canary.example/"}, noon).value().body);
+  return Json::parse(build_delivery(settings, {batch}, {"https://canary.example/", "https://canary.example/"}, noon)
+                         .value()
+                         .at(0)
+                         .body);
 }
 
 TEST(Receivers, StayWithinTheirServicesLimits) {

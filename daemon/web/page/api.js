@@ -6,6 +6,7 @@
  * @property {number} open_incidents
  * @property {number} critical_incidents
  * @property {{targets: number, example: string, problem: string} | null} unknown_traffic
+ * @property {{silence: number | null, until: string | null} | null} all_muted
  * @property {boolean} writable
  * @property {{name: string, pending: number, last_error: string | null}[]} receivers
  * @property {boolean} database_healthy

@@ -1,10 +1,12 @@
-// Signing in, acknowledging and silencing. Whoever is not signed in gets the command for each.
+// Signing in, acknowledging, silencing and asking a gate. Whoever is not signed in gets the command for each.
 import { Refusal, base, write } from './api.js';
 import { byId, el, having, keyed } from './dom.js';
 
 /**
- * @typedef {{targets?: string[], causes?: string[], issuer?: string}} Filter
- * @typedef {{kind: 'ack' | 'unsilence', id: number} | {kind: 'silence', filter: Filter, what: string}} Action
+ * @typedef {{targets?: string[], incident?: number, causes?: string[], max_severity?: string}} Filter
+ * @typedef {{kind: 'silence', filter: Filter, what: string}} Silencing
+ * @typedef {{kind: 'ack' | 'unsilence', id: number} | Silencing} Action
+ * @typedef {{id: number, mutes: string, causes: string[], max_severity: string, unmuted_incidents: {id: number}[]}} Silence
  * @typedef {import('./api.js').Status} Status
  */
 
@@ -26,14 +28,13 @@ const shellQuoted = (word) => (/^[\w./:@=,+-]+$/.test(word) ? word : `'${word.re
 function commandOf(action) {
   if (action.kind !== 'silence')
     return [...(action.kind === 'ack' ? ['incidents', 'ack'] : ['silence', 'remove']), String(action.id)];
-  const { targets = [], causes = [], issuer } = action.filter;
+  const { targets = [], incident } = action.filter;
   const option = (/** @type {string} */ name, /** @type {string} */ value) =>
     value.startsWith('-') ? [`${name}=${value}`] : [name, value];
   return [
     ...['silence', 'add', '--for', '1h'],
     ...targets.flatMap((name) => option('--target', name)),
-    ...causes.flatMap((name) => option('--cause', name)),
-    ...(issuer ? option('--issuer', issuer) : []),
+    ...(incident ? option('--incident', String(incident)) : []),
   ];
 }
 
@@ -82,6 +83,23 @@ function notify(text) {
 const field = (label, attributes) => el('label', label, having(el('input'), attributes));
 
 /**
+ * Also signs out, if the token was refused.
+ * @param {unknown} error
+ */
+function explainFailure(error) {
+  if (error instanceof Refusal && error.status === 401) sessionStorage.removeItem(tokenKey);
+  return error instanceof Refusal ? `That was refused: ${error.message}.` : 'The daemon did not answer.';
+}
+
+/**
+ * @param {string} method
+ * @param {string} route
+ * @param {object} body
+ */
+const writeSigned = (method, route, body) =>
+  write(method, route, { ...body, by: localStorage.getItem('name') ?? '' }, sessionStorage.getItem(tokenKey) ?? '');
+
+/**
  * Shows a form until it is cancelled or `submit` succeeds.
  * @param {{title: string, verb: string, fields: HTMLElement[]}} content
  * @param {(values: Record<string, string>) => Promise<string>} submit Gives what to tell the user.
@@ -102,9 +120,7 @@ function ask({ title, verb, fields }, submit) {
       notify(await submit(/** @type {Record<string, string>} */ (Object.fromEntries(new FormData(form)))));
       dialog.close();
     } catch (error) {
-      if (error instanceof Refusal && error.status === 401) sessionStorage.removeItem(tokenKey);
-      problem.textContent =
-        error instanceof Refusal ? `That was refused: ${error.message}.` : 'The daemon did not answer.';
+      problem.textContent = explainFailure(error);
     }
     confirm.disabled = false;
   });
@@ -134,40 +150,62 @@ async function toggleAccount() {
   });
 }
 
-/**
- * @param {Action} action
- * @param {Record<string, string>} values
- * @returns {Promise<string>}
- */
-async function carryOut(action, values) {
-  const token = sessionStorage.getItem(tokenKey) ?? '';
-  const body = { ...values, by: localStorage.getItem('name') ?? '' };
-  if (action.kind !== 'silence') {
-    if (action.kind === 'ack') await write('POST', `incidents/${action.id}/ack`, body, token);
-    else await write('DELETE', `silences/${action.id}`, body, token);
-    return action.kind === 'ack' ? `Incident ${action.id} is acknowledged.` : `Silence ${action.id} has ended.`;
-  }
-  /** @type {{id: number, mutes: string, unmuted_incidents: {id: number}[]}} */
-  const silence = await write('POST', 'silences', { ...body, ...action.filter }, token);
-  const warnings = silence.unmuted_incidents.map(
-    ({ id }) => ` Incident ${id} is shared with other targets, and stays unmuted.`,
-  );
-  return `Silence ${silence.id} mutes ${silence.mutes}.${warnings.join('')}`;
+const commentField = () => field('Comment', { name: 'comment', maxlength: '1000' });
+
+/** @param {Silence} silence */
+const stillLoud = ({ unmuted_incidents: incidents }) =>
+  incidents.map(({ id }) => ` Incident ${id} is shared with other targets, and stays unmuted.`).join('');
+
+/** @param {Silencing} action */
+async function confirmSilence({ filter, what }) {
+  /** @type {Silence} */
+  const draft = await writeSigned('POST', 'silences', { ...filter, dry_run: true });
+  // The incident may change while the dialog is open, and the silence must mute no more than that said.
+  const shown = filter.incident ? { ...filter, causes: draft.causes, max_severity: draft.max_severity } : filter;
+  const limit = filter.incident
+    ? 'It pages again if it gets graver or has another cause, and so does any other incident.'
+    : 'That includes new faults, and critical ones.';
+  const spans = ['1h', '30m', '2h', '4h', '12h', '1d', '7d'].map((span) => el('option', span));
+  const fields = [
+    el('p', `This mutes ${draft.mutes}. ${limit}${stillLoud(draft)}`),
+    el('label', 'For', having(el('select', ...spans), { name: 'duration' })),
+    commentField(),
+  ];
+  return ask({ title: `Silence ${what}`, verb: labels.silence, fields }, async (values) => {
+    /** @type {Silence} */
+    const silence = await writeSigned('POST', 'silences', { ...values, ...shown });
+    return `Silence ${silence.id} mutes ${silence.mutes}.${stillLoud(silence)}`;
+  });
 }
 
 /** @param {Action} action */
 function confirmAction(action) {
-  const verb = labels[action.kind];
-  const fields = [field('Comment', { name: 'comment', maxlength: '1000' })];
-  if (action.kind === 'silence') {
-    const spans = ['1h', '30m', '2h', '4h', '12h', '1d', '7d'].map((span) => el('option', span));
-    fields.unshift(el('label', 'For', having(el('select', ...spans), { name: 'duration' })));
-  }
-  const title =
-    action.kind === 'silence'
-      ? `Silence ${action.what}`
-      : `${action.kind === 'ack' ? 'Acknowledge incident' : 'End silence'} ${action.id}`;
-  return ask({ title, verb, fields }, (values) => carryOut(action, values));
+  if (action.kind === 'silence') return confirmSilence(action);
+  const { kind, id } = action;
+  const title = `${kind === 'ack' ? 'Acknowledge incident' : 'End silence'} ${id}`;
+  return ask({ title, verb: labels[kind], fields: [commentField()] }, async (values) => {
+    if (kind === 'ack') await writeSigned('POST', `incidents/${id}/ack`, values);
+    else await writeSigned('DELETE', `silences/${id}`, values);
+    return kind === 'ack' ? `Incident ${id} is acknowledged.` : `Silence ${id} has ended.`;
+  });
+}
+
+/**
+ * @param {string} gate
+ * @param {{kid: string, issuer: string}} key
+ * @param {string} name
+ */
+export const gateButton = (gate, key, name) =>
+  button('Ask', { 'data-gate': JSON.stringify([gate, key]), 'aria-label': `Ask ${gate} ${name}` });
+
+/**
+ * The answer is only a passing notice, since a yes holds for that moment alone.
+ * @param {[string, object]} question
+ */
+async function askGate([gate, key]) {
+  notify('The daemon is asking the issuer.');
+  const { ok, summary } = await writeSigned('POST', `keys/${gate}`, key);
+  notify(`${ok ? 'Yes' : 'No'}. ${summary}`);
 }
 
 /** @param {Element} command */
@@ -187,8 +225,13 @@ async function copy(command) {
  * @returns {Promise<void>} Ends when the page may have something new to show.
  */
 export async function press(pressed) {
-  const { action, account, copy: copies } = pressed.dataset;
-  if (action !== undefined) await confirmAction(JSON.parse(action));
+  const { action, account, gate, copy: copies } = pressed.dataset;
+  try {
+    if (action !== undefined) await confirmAction(JSON.parse(action));
+    if (gate !== undefined) await askGate(JSON.parse(gate));
+  } catch (error) {
+    notify(explainFailure(error));
+  }
   if (account !== undefined) await toggleAccount();
   if (copies !== undefined && pressed.previousElementSibling) await copy(pressed.previousElementSibling);
 }

@@ -39,7 +39,12 @@ export function showStatus(status) {
   setHeadline(`${open}${up.toLocaleString('en')} of ${countOf(all, 'target')} up`);
   document.title = `${open}mcpcanary`;
   const traffic = status.unknown_traffic;
+  const muted = status.all_muted;
   const faults = [
+    muted &&
+      (muted.until
+        ? `Silence ${muted.silence} mutes every alert until ${utc(muted.until)}.`
+        : 'A maintenance window mutes every alert.'),
     !status.database_healthy && 'The database cannot be written. Probing and alerting go on from memory.',
     !status.token_store_healthy && 'Held tokens cannot be saved, so a restart would lose the witnesses.',
     !status.config_current && 'The last reload failed, and the earlier settings are still in force.',

@@ -50,18 +50,6 @@ export function marksOf(incident) {
 }
 
 /**
- * The narrowest silence that covers the whole incident.
- * @param {Incident} incident
- * @returns {import('./controls.js').Filter}
- */
-function filterFor({ scope, cause, issuer, targets, target_details: details = [] }) {
-  if (scope === 'target')
-    return { targets: targets.length > 0 ? targets : details.map(({ name }) => name), causes: [cause] };
-  if (scope === 'group' && targets.length <= 50) return { targets };
-  return issuer ? { causes: [cause], issuer } : { causes: [cause] };
-}
-
-/**
  * @param {Incident} incident
  * @param {Scene} scene
  * @returns {HTMLElement | null}
@@ -69,7 +57,10 @@ function filterFor({ scope, cause, issuer, targets, target_details: details = []
 export function controlsOf(incident, { status }) {
   if (incident.resolved_at) return null;
   const ack = incident.acknowledged_at ? null : control({ kind: 'ack', id: incident.id }, status);
-  const silence = control({ kind: 'silence', filter: filterFor(incident), what: `incident ${incident.id}` }, status);
+  const silence = control(
+    { kind: 'silence', filter: { incident: incident.id }, what: `incident ${incident.id}` },
+    status,
+  );
   return el('div.actions', ack, incident.muted ? link('#/silences', 'See the silences') : silence);
 }
 

@@ -1,4 +1,5 @@
 import { read } from './api.js';
+import { gateButton, isSignedIn } from './controls.js';
 import { badge, el, having, keyed, link, section, utc } from './dom.js';
 
 /**
@@ -43,7 +44,7 @@ function phasesOf(key, now) {
     ['published', 'published', Math.min(at(key.first_signing_at), end)],
     ['signing', 'signing', Math.min(at(key.superseded_at), end)],
     ['in_grace', 'in grace', Math.min(graceEnd, end)],
-    ['removable', 'removable', end],
+    ['removable', 'past grace', end],
     ['stranded', 'removed early: tokens stranded', key.removal === 'early' ? at(key.needed_until) : end],
     ['removed', 'removed', key.removed_at === null ? end : now],
   ];
@@ -91,21 +92,30 @@ function evidenceAge({ evidence_age_seconds: seconds }) {
 }
 
 /**
- * @param {string} name
- * @param {Gate | null} gate
+ * The ledger alone can say no, but a yes needs fresh evidence from the issuer.
+ * @param {'can-sign' | 'can-remove'} command
+ * @param {{key: Key, name: string}} life
+ * @param {boolean} mayAsk
  * @returns {HTMLElement | null}
  */
-function gateLine(name, gate) {
-  return gate && el('p', el('code', name), ' ', badge(gate.ok ? 'yes' : 'no'), el('span.muted', ` ${gate.summary}`));
+function gateLine(command, { key, name }, mayAsk) {
+  const gate = command === 'can-sign' ? key.can_sign : key.can_remove;
+  if (!gate) return null;
+  const asking = gate.ok && mayAsk ? gateButton(command, { kid: key.thumbprint, issuer: key.issuer }, name) : null;
+  const answer = badge(gate.ok ? 'not_confirmed' : 'no');
+  return el('p', el('code', `${command} ${name}`), ' ', answer, el('span.muted', ` ${gate.summary} `), asking);
 }
+
+/** @param {string} state */
+const stateBadge = (state) => (state === 'removable' ? el('span.badge.removable', 'past grace') : badge(state));
 
 /**
  * @param {Issuer} issuer
  * @param {Key[]} keys
- * @param {number} now
+ * @param {import('./address.js').Scene} scene
  * @returns {HTMLElement}
  */
-function issuerCard(issuer, keys, now) {
+function issuerCard(issuer, keys, { now, status }) {
   const removed = keys.filter((key) => key.removed_at !== null && key.first_signing_at !== null);
   const shown = keys.filter((key) => key.removed_at === null || removed.slice(-mostRemovedKeys).includes(key));
   const lives = shown.map((key) => ({ key, name: key.kid ?? key.thumbprint.slice(0, 12), phases: phasesOf(key, now) }));
@@ -119,7 +129,7 @@ function issuerCard(issuer, keys, now) {
     });
     return el(
       'div.lane',
-      el('div.heading', el('strong', name), el('span.muted', key.alg ?? key.type), badge(key.state)),
+      el('div.heading', el('strong', name), el('span.muted', key.alg ?? key.type), stateBadge(key.state)),
       el('div.track', ...bars, placed(el('div.now'), position(now))),
     );
   });
@@ -131,9 +141,9 @@ function issuerCard(issuer, keys, now) {
     el('p.muted', `Watched since ${utc(issuer.watched_since)}. ${evidenceAge(issuer)}`),
     ...lanes,
     el('div.lane', el('span.muted', 'Not to scale'), axis),
-    ...lives.flatMap(({ key, name }) => [
-      gateLine(`can-sign ${name}`, key.can_sign),
-      gateLine(`can-remove ${name}`, key.can_remove),
+    ...lives.flatMap((life) => [
+      gateLine('can-sign', life, isSignedIn(status)),
+      gateLine('can-remove', life, isSignedIn(status)),
     ]),
     ...lives.flatMap(({ key, name }) => key.warnings.map((warning) => el('p.muted', `Key ${name}: ${warning}.`))),
     ...(issuer.actions ?? []).slice(-5).map(({ at, message }) => el('p.muted', `${utc(at)}: ${message}`)),
@@ -145,9 +155,9 @@ function issuerCard(issuer, keys, now) {
  * @param {number} most Issuers to show.
  * @returns {Promise<HTMLElement | null>} Null if no issuer publishes keys.
  */
-export async function keysSection({ signal, now }, most = Infinity) {
+export async function keysSection(scene, most = Infinity) {
   /** @type {{keys: Key[], issuers: Issuer[]}} */
-  const { keys, issuers } = await read('keys', signal);
+  const { keys, issuers } = await read('keys', scene.signal);
   if (issuers.length === 0) return null;
   const keysOf = (/** @type {string} */ name) => keys.filter((key) => key.issuer === name);
   const rotatingFirst = issuers.toSorted(
@@ -155,10 +165,10 @@ export async function keysSection({ signal, now }, most = Infinity) {
   );
   const cards = rotatingFirst
     .slice(0, most)
-    .map((issuer) => keyed(issuer.issuer, issuerCard(issuer, keysOf(issuer.issuer), now)));
+    .map((issuer) => keyed(issuer.issuer, issuerCard(issuer, keysOf(issuer.issuer), scene)));
   const legend = el(
     'div.heading',
-    ...['published', 'signing', 'in_grace', 'removable'].map(badge),
+    ...['published', 'signing', 'in_grace', 'removable'].map(stateBadge),
     el('span.badge.stranded', 'removed early'),
   );
   return section(
