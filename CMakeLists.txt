@@ -128,7 +128,7 @@ file(COPY_FILE ${PROJECT_SOURCE_DIR}/packaging/mcpcanary.1 ${PROJECT_BINARY_DIR}
 execute_process(COMMAND gzip -9nf ${PROJECT_BINARY_DIR}/man/mcpcanary.1 COMMAND_ERROR_IS_FATAL ANY)
 set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS packaging/mcpcanary.1)
 install(FILES ${PROJECT_BINARY_DIR}/man/mcpcanary.1.gz DESTINATION ${CMAKE_INSTALL_MANDIR}/man1)
-install(FILES README.md TYPE DOC)
+install(FILES README.md CHANGELOG.md TYPE DOC)
 install(DIRECTORY docs TYPE DOC)
 install(DIRECTORY packaging/grafana packaging/prometheus DESTINATION ${CMAKE_INSTALL_DATADIR}/mcpcanary)
 include(packaging/debian/package.cmake)

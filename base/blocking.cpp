@@ -30,6 +30,7 @@ Task<> run_on_disk(std::function<void()> job) {
   // A disk that hangs must not use up the threads that lookups and mail need.
   constexpr int most_running = 32;
   static thread_local int running = 0;
+  // NOLINTNEXTLINE(bugprone-infinite-loop): other tasks lower the count while this one sleeps.
   while (running == most_running) co_await sleep_for(20ms);
   const Semaphore::Permit counted(&++running, [](int* count) { --*count; });
   std::function<void(std::stop_token)> to_the_end = [&job](const std::stop_token& /*ignored*/) { job(); };

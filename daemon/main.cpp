@@ -137,6 +137,17 @@ class CommandLine {
     add(app_, "run", "Run the daemon", [this] {
       return run(common_, reload_on_change_);
     }).add_flag("--reload-on-change", reload_on_change_, "Reload when the configuration file changes, as on SIGHUP");
+    add(app_, "reload", "Make a daemon reload its configuration, and say how that ended",
+        [this] { return reload(common_, process_); })
+        .add_option("pid", process_, "The daemon's process id")
+        ->required();
+    add(app_, "backup", "Save the database and the token files in one file", [this] { return back_up(common_, name_); })
+        .add_option("file", name_, "Where to save them")
+        ->required();
+    add(app_, "restore", "Put a backup in place, while the daemon is stopped",
+        [this] { return restore(common_, name_); })
+        .add_option("file", name_, "The backup")
+        ->required();
     add(app_, "health", "Exit 0 if the daemon answers on its port", [this] { return health(common_, name_); })
         .add_option("--server", name_, "Its address; by default the configuration's listen")
         ->type_name("URL");
@@ -272,10 +283,19 @@ class CommandLine {
     CLI::App& adding = add_control(silence, "add", "Add a silence; without filters it mutes everything",
                                    [this] { return add_silence(common_, silence_); });
     add_duration(adding, "--for,--duration", silence_.duration, "How long; 1h by default");
-    adding.add_option("--target", silence_.targets, "Only these targets");
-    adding.add_option("--cause", silence_.causes, "Only these causes");
-    adding.add_option("--issuer", silence_.issuer, "Only this issuer");
-    adding.add_option("--label", silence_.labels, "Only targets with these labels, as NAME=VALUE");
+    const std::map<const CLI::Option*, std::string> filters = {
+        {adding.add_option("--incident", silence_.incident, "Only this incident, as it is now")->type_name("ID"),
+         "incident"},
+        {adding.add_option("--target", silence_.targets, "Only these targets"), "targets"},
+        {adding.add_option("--cause", silence_.causes, "Only these causes"), "causes"},
+        {adding.add_option("--issuer", silence_.issuer, "Only this issuer"), "issuer"},
+        {adding.add_option("--label", silence_.labels, "Only targets with these labels, as NAME=VALUE"), "labels"}};
+    // An option's own count misses one whose value is an empty list.
+    adding.final_callback([this, &adding, filters] {
+      for (const CLI::Option* option : adding.parse_order()) {
+        if (filters.contains(option)) silence_.given.push_back(filters.at(option));
+      }
+    });
     add_author_flags(adding);
     add_control(silence, "list", "List the silences in force", list);
     add_author_flags(
@@ -305,7 +325,7 @@ class CommandLine {
   CLI::App app_{"Watches MCP servers with real OAuth tokens, and says why a token is refused.", "mcpcanary"};
   std::function<Exit()> action_;
   Common common_;
-  /// The one URL, target, receiver or credential that a command takes.
+  /// The one URL, target, receiver, credential or file that a command takes.
   std::string name_;
   std::optional<std::int64_t> id_;
   std::vector<std::string> sources_;
@@ -317,6 +337,7 @@ class CommandLine {
   IncidentsRequest incidents_;
   ReportRequest report_;
   int count_ = 1;
+  int process_ = 0;
   bool verbose_ = false;
   bool keep_running_ = false;
   bool reload_on_change_ = false;

@@ -55,6 +55,7 @@ Result<void> check_contents(Database& database, Access access) {
   if (!blank && database.execAndGet("PRAGMA application_id").getInt() != application_id) {
     return fail("it belongs to another program");
   }
+  if (is_backup(database)) return fail("it is a backup; move it away, and put it in place with `mcpcanary restore`");
   if (access != Access::daemon) {
     return version == newest ? Result<void>()
                              : fail("it has the older format {}; start the daemon to migrate it", version);

@@ -43,5 +43,6 @@ void migrate(Database& database, std::span<const char* const> steps);
 /// Adds the tables and columns that earlier releases ignore. Only a daemon's database is sure to have them.
 void extend(Database& database);
 bool is_extended(Database& database);
+inline bool is_backup(Database& database) { return database.tableExists("backup_files"); }
 
 }  // namespace mcpcanary::storage

@@ -26,6 +26,9 @@ struct Common {
 };
 
 Exit run(const Common& common, bool reload_on_change);
+Exit reload(const Common& common, int process);
+Exit back_up(const Common& common, const std::string& file);
+Exit restore(const Common& common, const std::string& file);
 /// `server` is a daemon's address. If it is empty, the configuration's `listen` is used.
 Exit health(const Common& common, const std::string& server);
 Exit validate(const Common& common);
@@ -73,7 +76,9 @@ Exit acknowledge(const Common& common, std::int64_t id);
 struct SilenceRequest {
   Duration duration = 1h;
   std::vector<std::string> targets, causes, labels;
-  std::string issuer;
+  std::string issuer, incident;
+  /// The filters whose flags were given, even without a value, by their names in the API.
+  std::vector<std::string> given;
 };
 Exit add_silence(const Common& common, const SilenceRequest& request);
 Exit list_silences(const Common& common);

@@ -1,5 +1,7 @@
+#include "base/json.hpp"
 #include "daemon/commands/setup.hpp"
 #include "daemon/service/logging.hpp"
+#include "daemon/service/reload_socket.hpp"
 #include "daemon/service/service.hpp"
 
 namespace mcpcanary::commands {
@@ -11,6 +13,15 @@ Exit run(const Common& common, bool reload_on_change) {
   const auto ran = run_service(std::move(*config), reload_on_change);
   flush_log();
   return ran ? Exit::healthy : complain(Exit::failed, ran.error());
+}
+
+Exit reload(const Common& common, int process) {
+  const auto reloaded = ask_to_reload(process);
+  if (common.json)
+    say_json({{"reloaded", reloaded.has_value()}, {"error", reloaded ? Json() : Json(reloaded.error())}});
+  if (!reloaded) return complain(Exit::failed, reloaded.error());
+  if (!common.json) say("The daemon has reloaded its configuration.");
+  return Exit::healthy;
 }
 
 }  // namespace mcpcanary::commands

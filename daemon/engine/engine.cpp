@@ -14,7 +14,12 @@ constexpr Duration shutdown_timeout = 2500ms;
 std::size_t affordable_probes(const Settings& settings) {
   constexpr rlim_t reserved = 128;
   // A lookup holds a pair of sockets and one of its own; then come up to two connections.
-  constexpr rlim_t each = 3;
+  constexpr rlim_t for_requests = 3;
+  // For every two probes, one walk of a sign-in may be under way.
+  const rlim_t each = for_requests + (std::any_of(settings.targets.begin(), settings.targets.end(),
+                                                  [](const auto& target) { return !target->sign_in.empty(); })
+                                          ? 2
+                                          : 0);
   rlimit files{};
   getrlimit(RLIMIT_NOFILE, &files);
   files.rlim_cur = files.rlim_max = std::min<rlim_t>(files.rlim_max, 1U << 20U);
@@ -49,7 +54,7 @@ Engine::Engine(http::Client& http, StoredState stored, std::shared_ptr<const Set
       publishing_(loop_),
       regrouping_(loop_),
       ticker_(loop_) {
-  configure(std::move(settings));
+  configure(settings);
   apply(stored.controls);
   notifier_.deliver(std::move(stored.outbox), true);
   writer_.watch([this](storage::Database& database) {
@@ -58,16 +63,15 @@ Engine::Engine(http::Client& http, StoredState stored, std::shared_ptr<const Set
   ticker_.repeat(500ms, [this] { tick(); });
 }
 
-void Engine::configure(std::shared_ptr<const Settings> settings) {
+void Engine::configure(std::shared_ptr<const Settings> settings, ReloadPlan plan) {
   settings_ = std::move(settings);
   notifier_.configure(settings_);
   recorder_.configure(settings_);
-  replan();
+  follow(std::move(plan));
 }
 
-void Engine::replan() {
+void Engine::follow(ReloadPlan plan) {
   if (stopping_) return;
-  ReloadPlan plan = plan_reload(layout_, *settings_, correlator_.keys());
   const Changes changes = correlator_.configure(topology_of(plan, *settings_), moment_now());
   board_.set_targets(plan.layout.targets);
   watches_.apply(plan, *settings_);
@@ -111,7 +115,7 @@ void Engine::carry_out(const Changes& changes) {
 }
 
 void Engine::carry_out(const RegroupIssuers& /*request*/) {
-  regrouping_.set_in(0ms, [this] { replan(); });
+  regrouping_.set_in(0ms, [this] { follow(plan_for(*settings_)); });
 }
 
 void Engine::carry_out(const ShowSignIn& request) { board_.record(request.target, request.walk); }
@@ -131,17 +135,16 @@ void Engine::tick() {
 }
 
 void Engine::store_all() {
-  recorder_.store_all(controls_);
+  recorder_.store_all(controls_, watches_.budgets(), correlator_.last_incident_id());
+  carry_out(correlator_.records());
   notifier_.store_all();
   publish_incidents();
 }
 
 void Engine::apply(Controls controls) {
   controls_ = controls;
-  notifier_.apply(controls);
+  IncidentsAcknowledged acknowledged{notifier_.apply(controls)};
   observe(CompromiseMarked{controls.compromised, controls.requests[ControlRequest::flushed]});
-  IncidentsAcknowledged acknowledged;
-  for (const auto& entry : controls.acknowledged) acknowledged.ids.insert(entry.first);
   observe(std::move(acknowledged));
   observe(SamplesRequested{controls.requests[ControlRequest::sample]});
   for (const ControlRequest kind : {ControlRequest::refresh, ControlRequest::survey}) {

@@ -17,7 +17,10 @@ class Engine final : private ProbeObserver {
   Engine& operator=(const Engine&) = delete;
   ~Engine() { halt(); }
 
-  void configure(std::shared_ptr<const Settings> settings);
+  /// Changes nothing, so that it may fail. Carry the plan out before the loop runs again.
+  ReloadPlan plan_for(const Settings& settings) const { return plan_reload(layout_, settings, correlator_.keys()); }
+  void configure(std::shared_ptr<const Settings> settings, ReloadPlan plan);
+  void configure(const std::shared_ptr<const Settings>& settings) { configure(settings, plan_for(*settings)); }
   /// Lets probes close their sessions and alerts go out, for a bounded time, and saves what is held.
   Task<> stop();
   /// Ends the threads and destroys every task on the loop. An owner whose own tasks are among them calls it first.
@@ -53,7 +56,7 @@ class Engine final : private ProbeObserver {
   void carry_out(const ShowSignIn& request);
   void carry_out(const ShowTraffic& request);
   static void carry_out(const LogKeyEvent& request);
-  void replan();
+  void follow(ReloadPlan plan);
   /// For a database that may have lost what it held.
   void store_all();
   void apply(Controls controls);

@@ -3,6 +3,7 @@
 #include <spdlog/spdlog.h>
 
 #include "daemon/engine/stored_state.hpp"
+#include "storage/incidents.hpp"
 
 namespace mcpcanary {
 
@@ -129,9 +130,12 @@ void Recorder::prune() {
   });
 }
 
-void Recorder::store_all(const Controls& controls) {
-  writer_.write([controls, keys = keys_](storage::Database& database) {
+void Recorder::store_all(const Controls& controls, std::map<std::string, oauth::MintBudget> budgets,
+                         std::int64_t last_incident) {
+  writer_.write([controls, budgets = std::move(budgets), last_incident, keys = keys_](storage::Database& database) {
     storage::restore_controls(database, controls);
+    storage::reserve_incident_ids(database, last_incident);
+    for (const auto& [credential, budget] : budgets) storage::save_mints(database, credential, budget);
     for (const auto& [name, history] : keys) {
       storage::save_issuer(database, name, history.status);
       storage::save_keys(database, name, history.ledger.records());

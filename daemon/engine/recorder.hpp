@@ -24,7 +24,8 @@ class Recorder {
   Task<> save_budget(std::string credential, oauth::MintBudget budget);
   void save_tokens_soon();
   /// Writes everything again, to a database that may have lost it.
-  void store_all(const Controls& controls);
+  void store_all(const Controls& controls, std::map<std::string, oauth::MintBudget> budgets,
+                 std::int64_t last_incident);
   /// For the end of a run.
   Task<> save_all();
 

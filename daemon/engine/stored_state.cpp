@@ -9,7 +9,7 @@ namespace {
 
 oauth::SavedTokens load_tokens(const Path& file) {
   if (file_stamp(file).empty()) return {};
-  auto tokens = read_file(file, 1024 * limits::mebibyte).and_then([&](const std::string& text) {
+  auto tokens = read_file(file, limits::token_file_bytes).and_then([&](const std::string& text) {
     return oauth::parse_tokens(text).map_error([&](const std::string& error) { return file.string() + " " + error; });
   });
   if (!tokens) spdlog::warn("starting without held tokens: {}", tokens.error());

@@ -21,6 +21,18 @@ Loaded parse(const Path& file, const std::string& text) {
   });
 }
 
+/// An exception is a failed reload like any other.
+Loaded guarded(const Path& file, const std::function<Loaded()>& step) {
+  const auto failed = [&](const std::string& why) { return tl::unexpected(Problems{{file.string(), 0, why}}); };
+  try {
+    return step();
+  } catch (const std::bad_alloc&) {
+    return failed("the daemon ran out of memory while it loaded this");
+  } catch (const std::exception& error) {
+    return failed(fmt::format("the daemon failed while it loaded this: {}", error.what()));
+  }
+}
+
 /// The port, the database and the limit on probes are set up once, at the start.
 void keep_fixed_settings(const Settings& running, Settings& next) {
   const auto keep = [&](const char* name, auto member) {
@@ -38,7 +50,9 @@ void keep_fixed_settings(const Settings& running, Settings& next) {
 
 Loaded LoadedConfig::load(const Path& file) {
   const std::string stamp = file_stamp(file);
-  auto loaded = read_config_file(file).and_then([&](const std::string& text) { return parse(file, text); });
+  auto loaded = guarded(file, [&] {
+    return read_config_file(file).and_then([&](const std::string& text) { return parse(file, text); });
+  });
   if (loaded) loaded->stamp = stamp;
   return loaded;
 }
@@ -58,7 +72,7 @@ void ConfigWatch::stop() {
   looking_.cancel();
 }
 
-Task<> ConfigWatch::reload() {
+Task<Problems> ConfigWatch::reload() {
   const auto turn = co_await turn_.acquire();
   const auto loaded = std::make_shared<Loaded>();
   std::function<void()> load = [this, loaded] {
@@ -68,6 +82,7 @@ Task<> ConfigWatch::reload() {
   co_await worker_.run(std::move(load));
   file_good_ = adopt(std::move(*loaded));
   targets_good_ |= file_good_;
+  co_return file_good_ ? Problems() : problems_;
 }
 
 Task<> ConfigWatch::look() {
@@ -99,24 +114,34 @@ Task<> ConfigWatch::look_at_target_files() {
   // The main file is not read again: unless it is followed, edits to it wait for the operator's SIGHUP.
   std::function<void()> load = [this, loaded] {
     const auto stamps = stamps_of_target_files(*config_.settings);
-    if (std::exchange(target_stamps_, stamps) != stamps) *loaded = parse(config_.file, config_.text);
+    if (std::exchange(target_stamps_, stamps) != stamps)
+      *loaded = guarded(config_.file, [this] { return parse(config_.file, config_.text); });
   };
   co_await worker_.run(std::move(load));
   if (*loaded) targets_good_ = adopt(std::move(**loaded));
 }
 
 bool ConfigWatch::adopt(Loaded loaded) {
+  if (stopped_) {
+    problems_ = {{config_.file.string(), 0, "the daemon is stopping"}};
+    return false;
+  }
+  if (loaded) {
+    loaded = guarded(config_.file, [&] {
+      keep_fixed_settings(*config_.settings, *loaded->settings);
+      apply_(loaded->settings);
+      return std::move(loaded);
+    });
+  }
   if (!loaded) {
     problems_ = loaded.error();
     for (const Problem& problem : problems_) spdlog::error("{}", problem.text());
     spdlog::error("the reload failed, and the earlier settings stay in force");
+    return false;
   }
-  if (!loaded || stopped_) return false;
-  keep_fixed_settings(*config_.settings, *loaded->settings);
   config_ = std::move(*loaded);
   target_stamps_ = config_.settings->target_file_stamps;
   loaded_at_ = wall_now();
-  apply_(config_.settings);
   spdlog::info("reloaded, with {}", count_of(config_.settings->targets.size(), "target"));
   return true;
 }

@@ -22,14 +22,16 @@ class ConfigWatch {
   ConfigWatch(Loop& loop, Worker& worker, LoadedConfig config,
               std::function<void(std::shared_ptr<const Settings>)> apply);
 
-  /// A bad file changes nothing.
-  Task<> reload();
+  /// Gives what was wrong, or nothing. A failure changes nothing, provided that `apply` changes nothing if it throws.
+  Task<Problems> reload();
   /// From now on, a change of the main file reloads too.
   void follow_file() { follows_file_ = true; }
   void stop();
 
   /// False from a failed reload until one succeeds.
   bool current() const { return file_good_ && targets_good_; }
+  /// Of the last reload that failed.
+  const Problems& problems() const { return problems_; }
   Time loaded_at() const { return loaded_at_; }
 
  private:

@@ -13,6 +13,7 @@
 #include "daemon/engine/engine.hpp"
 #include "daemon/service/heartbeat.hpp"
 #include "daemon/service/logging.hpp"
+#include "daemon/service/reload_socket.hpp"
 #include "daemon/web/site.hpp"
 #include "probes/http/curl_client.hpp"
 
@@ -24,17 +25,6 @@ Path lock_file_of(const Path& database) {
   std::error_code unresolved;
   const Path real = std::filesystem::weakly_canonical(database, unresolved);
   return (unresolved ? database : real).string() + ".lock";
-}
-
-Result<FileDescriptor> lock_database(const Path& database) {
-  // A command that asks whether a daemon runs holds the lock for an instant.
-  for (int tries_left = 10; tries_left > 0; --tries_left) {
-    auto lock = try_lock_file(lock_file_of(database));
-    if (!lock) return fail("cannot use the database {}: {}", database.string(), lock.error());
-    if (*lock) return std::move(**lock);
-    std::this_thread::sleep_for(20ms);
-  }
-  return fail("the database {} is locked: another mcpcanary is already running on it", database.string());
 }
 
 void mask_sighup(int how) {
@@ -68,6 +58,8 @@ class Service {
     const auto url = web::serve(loop_, engine_.settings().listen, std::bind_front(&web::Site::answer, &site_));
     if (!url) return fail("{}", url.error());
     engine_.set_port(static_cast<std::uint16_t>(parse_integer(url->substr(url->rfind(':') + 1)).value_or(0)));
+    if (const auto served = serve_reloads(loop_, std::bind_front(&Service::reload, this)); !served)
+      spdlog::warn("`mcpcanary reload` cannot reach this daemon, though SIGHUP can: {}", served.error());
     const Shard shard = engine_.settings().shard;
     spdlog::info("mcpcanary {} watches {}{} and listens on {}", version,
                  count_of(engine_.settings().targets.size(), "target"),
@@ -86,7 +78,7 @@ class Service {
     for (;;) {
       const int signal = co_await signals.async_wait(asio::use_awaitable);
       if (signal != SIGHUP) break;
-      loop_.spawn(reload());
+      loop_.spawn(reload_on_signal());
     }
     sd_notify(0, "STOPPING=1");
     config_.stop();
@@ -94,20 +86,39 @@ class Service {
   }
 
  private:
-  Task<> reload() {
+  Task<> reload_on_signal() {
     sd_notify(0, "RELOADING=1");
-    co_await config_.reload();
+    co_await reload();
+  }
+
+  Task<Result<void>> reload() {
+    const Problems problems = co_await config_.reload();
     announce_readiness();
+    std::string why = "the reload failed, and the earlier settings stay in force";
+    for (const Problem& problem : problems) why += "\n" + problem.text();
+    if (!problems.empty()) co_return fail("{}", why);
+    co_return Result<void>();
   }
 
   void announce_readiness() {
+    const Problems& problems = config_.problems();
+    const std::string failure =
+        config_.current() || problems.empty() ? "" : "; the last reload failed: " + printable(problems.front().text());
     sd_notifyf(0, "READY=1\nSTATUS=Watching %s%s", count_of(engine_.settings().targets.size(), "target").c_str(),
-               config_.current() ? "" : "; the last reload failed");
+               failure.c_str());
   }
 
   void reconfigure(std::shared_ptr<const Settings> settings) {
-    engine_.configure(std::move(settings));
-    configure_own_parts();
+    ReloadPlan plan = engine_.plan_for(*settings);
+    try {
+      engine_.configure(std::move(settings), std::move(plan));
+      configure_own_parts();
+    } catch (const std::exception& error) {
+      // Neither configuration is in force now, and some targets may be unwatched. A restart mends that.
+      spdlog::error("the reload failed halfway, so the daemon exits: {}", error.what());
+      flush_log();
+      std::_Exit(EXIT_FAILURE);
+    }
   }
 
   void configure_own_parts() {
@@ -134,6 +145,17 @@ class Service {
 };
 
 }  // namespace
+
+Result<FileDescriptor> lock_database(const Path& database) {
+  // A command that asks whether a daemon runs holds the lock for an instant.
+  for (int tries_left = 10; tries_left > 0; --tries_left) {
+    auto lock = try_lock_file(lock_file_of(database));
+    if (!lock) return fail("cannot use the database {}: {}", database.string(), lock.error());
+    if (*lock) return std::move(**lock);
+    std::this_thread::sleep_for(20ms);
+  }
+  return fail("the database {} is locked: another mcpcanary is already running on it", database.string());
+}
 
 void defer_reloads() { mask_sighup(SIG_BLOCK); }
 

@@ -1,12 +1,14 @@
 import assert from 'node:assert/strict';
-import { existsSync, renameSync } from 'node:fs';
+import { existsSync, readFileSync, renameSync } from 'node:fs';
 import { connect } from 'node:net';
 import { join } from 'node:path';
 import { text } from 'node:stream/consumers';
 import { test } from 'node:test';
 import { Daemon, startDaemon } from '../support/daemon.js';
+import { memoryCap } from '../support/fleet.js';
+import { read } from '../support/manual.js';
 import { listen, reply } from '../support/net.js';
-import { folder, service, write } from '../support/processes.js';
+import { binary, folder, mcpcanary, output, run, service, write } from '../support/processes.js';
 import { startServer } from '../support/server.js';
 import { dropOldKey, fast, startPeers, startWorld, suite, switchKey } from '../support/world.js';
 
@@ -41,6 +43,47 @@ suite('reloading', () => {
     await daemon.quiet();
     await daemon.reload(config);
     assert.equal(await daemon.metric('config_last_reload_successful'), 1);
+  });
+
+  /** Runs the unit's ExecReload lines as systemd does, and gives the first that fails, or else the last. */
+  async function reloadAsSystemd(daemon, env) {
+    let job;
+    for (const [, line] of read('packaging/systemd/mcpcanary.service').matchAll(/^ExecReload=(.*)/gm)) {
+      const command = line.replace('/usr/bin/mcpcanary', binary).replace('/etc/mcpcanary/config.yaml', daemon.file);
+      job = await run('sh', ['-c', command], { env: { MAINPID: daemon.job.child.pid, ...env } });
+      if (job.code !== 0) break;
+    }
+    return job;
+  }
+
+  test("by the unit ends with the daemon's own verdict", async (t) => {
+    const targets = [{ name: 'first', url: 'http://127.0.0.1:1' }];
+    const daemon = await startDaemon(t, { targets });
+    // The environment file is read anew for the command, and for the daemon only at a restart.
+    daemon.configure({ targets, heartbeat_url: '$' + '{ADDED_LATER}' });
+    const unknown = await reloadAsSystemd(daemon, { ADDED_LATER: 'http://127.0.0.1:1' });
+    assert.deepEqual([unknown.code, /ADDED_LATER is not set/.test(unknown.stderr)], [1, true], unknown.stderr);
+    daemon.configure('targets: [');
+    assert.match((await reloadAsSystemd(daemon)).stderr, /mcpcanary\.yaml:1: /);
+    daemon.configure({ targets: [{ ...targets[0], name: 'second' }] });
+    assert.equal((await reloadAsSystemd(daemon)).code, 0);
+    assert.equal((await daemon.target()).name, 'second');
+    const nobody = await mcpcanary(['reload', `${process.pid}`]);
+    assert.deepEqual([nobody.code, /no mcpcanary/.test(nobody.stderr)], [1, true], nobody.stderr);
+  });
+
+  test('that runs out of memory fails, and says so', { skip: memoryCap(1).length === 0 }, async (t) => {
+    const targets = [{ url: 'http://127.0.0.1:1' }];
+    const daemon = await startDaemon(t, { targets });
+    const { pid } = daemon.job.child;
+    await daemon.metrics();
+    const kibibytes = Number(/VmData:\s+(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'utf8'))[1]);
+    await output('prlimit', [`--pid=${pid}`, `--data=${(kibibytes + 24_000) * 1024}:unlimited`]);
+    daemon.configure(`${'# padding\n'.repeat(3_000_000)}targets: ${JSON.stringify(targets)}`);
+    const { code, stderr } = await reloadAsSystemd(daemon);
+    await daemon.until('the failure', () => /reload failed|internal error/.test(daemon.log));
+    assert.equal(await daemon.metric('config_last_reload_successful'), 0);
+    assert.deepEqual([code, /out of memory/.test(stderr)], [1, true], stderr);
   });
 
   test('target_files are picked up as they change, and a broken one is not', async (t) => {
@@ -135,6 +178,22 @@ suite('the port', () => {
       assert.deepEqual(await Promise.all(tokens.map((token) => status(path, token))), [401, 401, 401, 200, 200]);
     }
     assert.deepEqual([await status('/healthz'), await status('/readyz')], [200, 200]);
+  });
+
+  test('on loopback without api_token, answers to no name that a web page could point at it', async (t) => {
+    const config = { external_url: 'https://Canary.example/ops', targets: [{ url: 'http://127.0.0.1:1' }] };
+    const daemon = await startDaemon(t, config);
+    const ask = (host, path = '/metrics', more = '') =>
+      exchange(daemon, `GET ${path} HTTP/1.1\r\nHost: ${host}\r\n${more}Connection: close\r\n\r\n`);
+    for (const host of ['127.0.0.1:80', '10.1.2.3', '[::1]:9788', 'LOCALHOST:1', 'localhost.', 'canary.example:443'])
+      assert.match(await ask(host), /^HTTP\/1\.1 200/, host);
+    for (const host of ['evil.example', '127.0.0.1.evil.example:80', 'localhost.evil.example', 'x.canary.example']) {
+      for (const path of ['/', '/metrics', '/api/v1/incidents'])
+        assert.match(await ask(host, path), /^HTTP\/1\.1 403[^]*external_url/, host);
+    }
+    assert.match(await ask('proxy.example', '/healthz'), /^HTTP\/1\.1 200/);
+    await daemon.reload({ ...config, api_token: 'reader' });
+    assert.match(await ask('proxy.example', '/metrics', 'Authorization: Bearer reader\r\n'), /^HTTP\/1\.1 200/);
   });
 
   test('the API pages incidents, newest first, and rejects what it does not know', async (t) => {

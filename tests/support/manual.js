@@ -8,9 +8,11 @@ import { parse } from 'yaml';
 import { folder, mcpcanary, root, write } from './processes.js';
 
 export const read = (file) => readFileSync(join(root, file), 'utf8');
-export const pages = ['README.md', ...readdirSync(join(root, 'docs')).map((name) => `docs/${name}`)].filter((name) =>
-  name.endsWith('.md'),
-);
+export const pages = [
+  'README.md',
+  'CHANGELOG.md',
+  ...readdirSync(join(root, 'docs')).map((name) => `docs/${name}`),
+].filter((name) => name.endsWith('.md'));
 
 /** Every YAML block. One that is not mcpcanary's own configuration starts with a comment that names its `file`. */
 export const examples = pages.flatMap((page) =>

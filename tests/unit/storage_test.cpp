@@ -1,5 +1,9 @@
 #include <SQLiteCpp/Exception.h>
 
+#include "alerts/pending_alerts.hpp"
+#include "probes/oauth/registration.hpp"
+#include "probes/oauth/token_file.hpp"
+#include "storage/baselines.hpp"
 #include "storage/controls.hpp"
 #include "storage/history.hpp"
 #include "storage/incidents.hpp"
@@ -12,21 +16,27 @@ namespace {
 
 std::unique_ptr<Database> blank_database() { return open_database(":memory:", Access::daemon).value(); }
 
+/// The JSON is what was said of each incident when the fixture was written.
+std::vector<Incident> expect_incidents(Database& database, const Path& file) {
+  const Json expected = Json::parse(read_file(file, limits::mebibyte).value());
+  auto incidents = list_incidents(database, {});
+  EXPECT_EQ(incidents.size(), expected.size());
+  for (std::size_t at = 0; at < incidents.size(); ++at) {
+    Json shown = public_json(incidents[at], load_timeline(database, incidents[at].id));
+    shown["spiking_targets"] = incidents[at].spiking;
+    for (const auto& field : expected.at(at).items()) EXPECT_EQ(shown[field.key()], field.value()) << field.key();
+  }
+  return incidents;
+}
+
 TEST(Database, OfTheFirstFormatOpensWhole) {
   const TemporaryFolder folder;
   std::filesystem::copy_file(SOURCE_FOLDER "/tests/fixtures/format-1.sqlite", folder / "db");
   const auto database = open_database(folder / "db", Access::daemon).value();
   EXPECT_EQ(database->execAndGet("PRAGMA journal_mode").getString(), "wal");
 
-  // The JSON is what the API said of each incident when the fixture was written.
-  const Json expected =
-      Json::parse(read_file(SOURCE_FOLDER "/tests/fixtures/format-1.incidents.json", limits::mebibyte).value());
-  const auto incidents = list_incidents(*database, {});
+  const auto incidents = expect_incidents(*database, SOURCE_FOLDER "/tests/fixtures/format-1.incidents.json");
   ASSERT_EQ(incidents.size(), 2);
-  for (std::size_t at = 0; at < incidents.size(); ++at) {
-    Json shown = public_json(incidents[at], load_timeline(*database, incidents[at].id));
-    for (const auto& field : expected.at(at).items()) EXPECT_EQ(shown[field.key()], field.value()) << field.key();
-  }
   EXPECT_EQ(incidents[0].notified.at("slack").cause, Cause::rotation_without_grace);
   EXPECT_THAT(load_outbox(*database), ElementsAre(testing::Field(&Notification::receiver, "hook")));
 
@@ -46,6 +56,55 @@ TEST(Database, OfTheFirstFormatOpensWhole) {
   EXPECT_GT(load_mints(*database).at("main").used(incidents[0].opened_at), 1);
   EXPECT_TRUE(load_tools(*database).at("search").digests->contains("search"));
   EXPECT_GT(load_rollups(*database, "search", one_day).at(0).down, 0);
+}
+
+TEST(Database, OfTheExtendedFirstFormatOpensWholeWithItsFiles) {
+  const TemporaryFolder folder;
+  const Path fixture = SOURCE_FOLDER "/tests/fixtures/format-1-extended";
+  std::filesystem::copy_file(fixture / "state.sqlite", folder / "db");
+  const auto database = open_database(folder / "db", Access::daemon).value();
+  const Incident group = expect_incidents(*database, fixture / "incidents.json").at(0);
+  EXPECT_EQ(std::tuple(group.members.size(), group.members.at("g1").labels.at("team")), std::tuple(3, "ml"));
+  EXPECT_TRUE(group.notified.at("pager").acknowledged);
+  const Controls controls = load_controls(*database, group.opened_at);
+  EXPECT_EQ(controls.acknowledged.at(group.id).alarms, group.alarms);
+  EXPECT_THAT(controls.silences.at(0).matcher.targets, ElementsAre("docs", "search"));
+  EXPECT_EQ(controls.silences.at(0).by, "night shift");
+
+  // Its outbox holds every member in each notification, of which g0 has left with the last.
+  std::map<std::string, bool> firing;
+  for (const Notification& notification : load_outbox(*database)) {
+    for (const Alert& alert : alerts_of(notification)) firing[alert.state.subject.owner] = alert.firing;
+  }
+  EXPECT_EQ(firing, (std::map<std::string, bool>{{"g0", false}, {"g1", true}, {"g2", true}, {"g3", true}}));
+
+  const auto baselines = load_baselines(*database);
+  EXPECT_TRUE(baselines.at("search").legacy && baselines.at("portal").sign_in.contains("registration"));
+  const auto issuers = load_issuers(*database);
+  const auto& [issuer, history] = *issuers.begin();
+  EXPECT_TRUE(history.ledger.records().at(0).superseded_at && history.status.renewed_at);
+  EXPECT_EQ(load_key_actions(*database, issuer, Time::min(), Time::max(), 9).at(0).message,
+            "A refresh was asked for by pipeline");
+  const Rollup day = load_rollups(*database, "g0", one_day).at(0);
+  EXPECT_EQ(std::tuple(day.up, day.down, day.timed, day.time_down), std::tuple(31, 8, 39, 1970ms));
+
+  EXPECT_EQ(oauth::load_client(fixture / "state.sqlite.client-af7451b13c08").value().id,
+            "e8211738-3c79-4546-aef7-3d45dd3e4c3d");
+  EXPECT_EQ(oauth::parse_tokens(read_file(fixture / "state.sqlite.tokens", limits::mebibyte).value()).value().size(),
+            2);
+}
+
+TEST(Acknowledgement, EndsWithTheNextAlarm) {
+  const auto database = blank_database();
+  Incident incident{.id = 1, .opened_at = noon};
+  save_incident(*database, incident);
+  for (; incident.alarms < 2; ++incident.alarms) {
+    save_incident(*database, incident);
+    EXPECT_THAT(load_controls(*database, noon).acknowledged, IsEmpty());
+    acknowledge(*database, 1, noon);
+    save_incident(*database, incident);
+    EXPECT_EQ(load_controls(*database, noon).acknowledged.at(1).alarms, incident.alarms);
+  }
 }
 
 TEST(Database, WritesRecordsOfTheFirstFormatAsItReadThem) {
