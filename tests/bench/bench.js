@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { binary, folder, output, run } from '../support/processes.js';
 import { cost, lists } from './cost.js';
 import { detection, hanging, scale, tokens } from './fleet.js';
+import { group, waits } from './paging.js';
 import { page } from './page.js';
 import { report, staged } from './stage.js';
 import { bounds, storm } from './storm.js';
@@ -25,7 +26,21 @@ async function simulation() {
   report('A simulated day of ten targets', /took (.*)\./.exec(stderr)[1], '10 s');
 }
 
-const parts = { cost, lists, detection, scale, tokens, hanging, storm, bounds, page, history, simulation };
+const parts = {
+  cost,
+  lists,
+  detection,
+  scale,
+  tokens,
+  hanging,
+  storm,
+  group,
+  waits,
+  bounds,
+  page,
+  history,
+  simulation,
+};
 const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(parts);
 if (!chosen.every((name) => name in parts)) throw new Error(`the parts are: ${Object.keys(parts).join(', ')}`);
 console.log(`${cpus().length} cores of ${cpus()[0].model}`);

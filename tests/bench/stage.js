@@ -1,8 +1,9 @@
 // What every benchmark stands on: nginx as a fast MCP server, and a process's use of CPU and memory.
 import { readFileSync, readdirSync } from 'node:fs';
+import { setTimeout as pause } from 'node:timers/promises';
 import { authority } from '../support/certificates.js';
 import { Daemon } from '../support/daemon.js';
-import { listingOf, realisticTools } from '../support/fleet.js';
+import { listingOf, peakMebibytes, realisticTools } from '../support/fleet.js';
 import { freeAddress } from '../support/net.js';
 import { folder, write } from '../support/processes.js';
 import { startNginx } from '../support/programs.js';
@@ -34,9 +35,13 @@ const capabilities = { tools: {} };
  * /mcp speaks 2026-07-28, in two requests. /legacy speaks 2025-11-25 with a session, in four; nginx cannot read a
  * body, so it tells the notification from the listing by length. Tokens that start with `refused` get a 401 on /mcp
  * once the file `rotated` exists in the folder. Each request to /mcp is logged with its time. With `listed`, /mcp lists
- * that many tools of a real size, as JSON or as an event, and with `distinct` each target's list differs.
+ * that many tools of a real size, as JSON or as an event, and with `distinct` each target's list differs. With
+ * `fragile`, it answers 502 while the file `down` exists.
  */
-export async function startFastServer(t, { refused = 'nothing', log = false, listed, asEvent, distinct } = {}) {
+export async function startFastServer(
+  t,
+  { refused = 'nothing', log = false, listed, asEvent, distinct, fragile } = {},
+) {
   const ca = await authority(t);
   const plain = await freeAddress();
   const secure = await freeAddress();
@@ -61,6 +66,7 @@ export async function startFastServer(t, { refused = 'nothing', log = false, lis
       ssl_session_tickets off; keepalive_requests 1000000;
       location /mcp {
         access_log ${state}/starts.log starts if=$greets;
+        ${fragile ? `if (-f ${state}/down) { return 502; }` : ''}
         if (-f $stranded) { return 401; }
         if ($http_mcp_method = tools/list) { ${listed ? 'error_page 418 =200 /listing?$args; return 418;' : respond(2, { tools })} }
         ${respond(1, { supportedVersions: ['2026-07-28'], capabilities })}
@@ -97,6 +103,22 @@ export async function startMeasured(t, config, env = {}) {
     started,
     startSeconds: (performance.now() - started) / 1000,
   });
+}
+
+export const secondsSince = (start) => `${((performance.now() - start) / 1000).toFixed(1)} s`;
+export const peakOf = (daemon) => `${peakMebibytes(daemon.pid).toFixed(0)} MiB`;
+
+/** Asks for /healthz, which the loop answers, again and again until `done` settles. */
+export async function slowestHealthCheck(daemon, done) {
+  let [slowest, over] = [0, false];
+  const ended = done.finally(() => (over = true));
+  for (; !over; await pause(20)) {
+    const asked = performance.now();
+    await (await daemon.get('/healthz')).text();
+    slowest = Math.max(slowest, performance.now() - asked);
+  }
+  await ended;
+  return `${slowest.toFixed(0)} ms`;
 }
 
 export function report(name, value, target) {

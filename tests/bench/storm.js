@@ -2,26 +2,22 @@
 import net from 'node:net';
 import { setTimeout as pause } from 'node:timers/promises';
 import { gzipSync } from 'node:zlib';
-import { peakMebibytes, startFleet } from '../support/fleet.js';
+import { startFleet } from '../support/fleet.js';
 import { freeAddress, listen, reply } from '../support/net.js';
 import { startAlertmanager } from '../support/programs.js';
 import { onExit, until } from '../support/wait.js';
 import { dropOldKey, startPeers, startReceiver } from '../support/world.js';
-import { cpuSeconds, manyTargets, report, staged, startFastServer, startMeasured } from './stage.js';
-
-const secondsSince = (start) => `${((performance.now() - start) / 1000).toFixed(1)} s`;
-const peakOf = (daemon) => `${peakMebibytes(daemon.pid).toFixed(0)} MiB`;
-
-/** Asks for /healthz again and again for so many seconds. */
-async function slowestHealthCheck(daemon, seconds) {
-  let slowest = 0;
-  for (const end = performance.now() + seconds * 1000; performance.now() < end; await pause(50)) {
-    const asked = performance.now();
-    await (await daemon.get('/healthz')).text();
-    slowest = Math.max(slowest, performance.now() - asked);
-  }
-  return `${slowest.toFixed(0)} ms`;
-}
+import {
+  cpuSeconds,
+  manyTargets,
+  peakOf,
+  report,
+  secondsSince,
+  slowestHealthCheck,
+  staged,
+  startFastServer,
+  startMeasured,
+} from './stage.js';
 
 async function alertmanagerInAStorm(t) {
   const [alertmanager, fleet] = [await startAlertmanager(t, await startReceiver(t)), await startFleet(t, 2000)];
@@ -85,7 +81,7 @@ async function inflatingReplies(t) {
   };
   const small = manyTargets(10, `${server.http}/mcp`, { interval: '1s' });
   const daemon = await startMeasured(t, { defaults: { timeout: '30s' }, targets: [...small, ...hogs.targets] });
-  const slowest = await slowestHealthCheck(daemon, 45);
+  const slowest = await slowestHealthCheck(daemon, pause(45_000));
   const probes = (await daemon.series('probes_total')).slice(0, small.length);
   report('600 replies that inflate and stall: peak RSS, slowest /healthz', `${peakOf(daemon)}, ${slowest}`, '400 MiB');
   report('  fewest probes of a small target in 45 intervals', Math.min(...probes), 45);
@@ -102,7 +98,7 @@ async function longLists(t) {
   ];
   const daemon = await startMeasured(t, { targets, receivers: [{ type: 'webhook', url: hook.url }] });
   const [known, unknown] = [1, 2].map((count) => hook.received(count).then(() => secondsSince(daemon.started)));
-  const slowest = await slowestHealthCheck(daemon, 75);
+  const slowest = await slowestHealthCheck(daemon, pause(75_000));
   report('3,000 lists of 512 KB: alert about a hang, slowest /healthz', `${await known}, ${slowest}`, '10 s, 250 ms');
   report('  the alert if the revision is not known yet', await unknown);
   const longest = Math.max(...(await daemon.series('probe_duration_seconds')).slice(2));
@@ -121,9 +117,9 @@ async function idleScrapers(t) {
   for (let client = 0; client < 48; client++, await pause(200)) {
     const socket = net.connect(port, hostname).on('error', () => {});
     onExit(t, () => socket.destroy());
-    socket.write('GET /metrics HTTP/1.1\r\nHost: monitor\r\n\r\n');
+    socket.write('GET /metrics HTTP/1.1\r\nHost: localhost\r\n\r\n');
   }
-  const slowest = await slowestHealthCheck(daemon, 5);
+  const slowest = await slowestHealthCheck(daemon, pause(5_000));
   report(
     '48 scrapers that do not read: peak RSS before and after, /healthz',
     `${before}, ${peakOf(daemon)}, ${slowest}`,
