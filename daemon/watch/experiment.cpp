@@ -9,11 +9,12 @@
 namespace mcpcanary {
 
 Experiment::Experiment(http::Client& http, const ProbeBinding& binding, const ProbeObserver& observer,
-                       WaitAside wait_aside)
+                       ProbeScheduler& scheduler, Semaphore::Permit& place)
     : http_(http),
       binding_(binding),
       observer_(observer),
-      wait_aside_(std::move(wait_aside)),
+      scheduler_(scheduler),
+      place_(place),
       evidence_{.target = binding.target->name} {}
 
 Task<> Experiment::run() {
@@ -117,7 +118,10 @@ Task<> Experiment::introspect(Trial& trial) {
   if (mode == Validation::jwt_only || (mode == Validation::jwt_or_introspection && jwt_suffices)) co_return;
 
   const oauth::TokenPointer token = token_of(trial);
-  const auto reply = co_await binding_.supply->introspect(binding_.slot, token);
+  auto asking = binding_.supply->introspect(binding_.slot, token);
+  // A probe that sends the request itself keeps its place, since that bounds the sockets.
+  if (binding_.slot->introspecting.taken() > 0) asking = aside(std::move(asking));
+  const auto reply = co_await std::move(asking);
   if (!reply) {
     trial.introspection_refused = reply.error().status == 401 || reply.error().status == 403;
     trial.problems.push_back("introspection failed: " + reply.error().detail);
@@ -183,7 +187,7 @@ Task<> Experiment::investigate() {
     return !evidence_.open_cause || (trial->last().refused() && !trial->refused_last_time);
   };
   if (const auto failed = suspects(); std::any_of(failed.begin(), failed.end(), is_news)) {
-    co_await wait_aside_(binding_.supply->refresh_keys(noticed));
+    co_await aside(binding_.supply->refresh_keys(noticed));
     update_evidence();
   }
   co_await confirm_without_control(evidence_.current, noticed);
@@ -209,7 +213,7 @@ Task<bool> Experiment::excuse_replaced_token() {
     current.excused = true;
     co_return command_until <= now;
   }
-  const auto renewal_over = co_await binding_.slot->minting.acquire();
+  const auto renewal_over = co_await aside(binding_.slot->minting.acquire());
   const oauth::TokenPointer& latest = binding_.slot->held.current();
   // If another target's experiment has replaced it, it was refused there first.
   const Duration age = std::min(wall_now() - current.token->obtained_at - 1ms, timeout);
@@ -268,8 +272,8 @@ Task<> Experiment::try_fresh_token() {
   const bool surprising = dead && evidence_.recent.brief_refusals == 0 && !current.refused_last_time &&
                           (current.token_accepted_before || current.minted_over || current.excused || untried);
   std::optional<Semaphore::Permit> alone;
-  if (current.minted_over) alone.emplace(co_await binding_.supply->mint_alone());
-  const auto fresh = co_await binding_.supply->replacement_for(binding_.slot, token, surprising, interval());
+  if (current.minted_over) alone.emplace(co_await aside(binding_.supply->mint_alone()));
+  const auto fresh = co_await aside(binding_.supply->replacement_for(binding_.slot, token, surprising, interval()));
   if (!fresh) co_return;
   current.excused &= token->same_signer(*fresh);
   std::erase_if(evidence_.witnesses, [&](const Trial& witness) { return witness.token->same_signer(*fresh); });
@@ -297,7 +301,7 @@ Task<> Experiment::check_introspection() {
     co_return;
   }
   auto failure =
-      co_await binding_.supply->introspection_failure(token_of(trial), std::min<Duration>(interval() / 2, 3s));
+      co_await aside(binding_.supply->introspection_failure(token_of(trial), std::min<Duration>(interval() / 2, 3s)));
   evidence_.introspection_failure = std::move(failure);
 }
 

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "daemon/watch/probe_binding.hpp"
+#include "daemon/watch/probe_scheduler.hpp"
 
 namespace mcpcanary {
 
@@ -8,11 +9,9 @@ namespace mcpcanary {
 /// evidence can show a cause, and causes as few refusals as that allows.
 class Experiment {
  public:
-  /// All three must outlive it.
-  /// Runs a task without keeping another probe from starting.
-  using WaitAside = std::function<Task<>(Task<>)>;
-
-  Experiment(http::Client& http, const ProbeBinding& binding, const ProbeObserver& observer, WaitAside wait_aside);
+  /// All of these must outlive it. `place` is the one that the scheduler gave this probe.
+  Experiment(http::Client& http, const ProbeBinding& binding, const ProbeObserver& observer, ProbeScheduler& scheduler,
+             Semaphore::Permit& place);
 
   Task<> run();
 
@@ -23,6 +22,10 @@ class Experiment {
   oauth::TokenPointer token_of(const Trial& trial) const;
 
  private:
+  template <typename T>
+  Task<T> aside(Task<T> waiting) {
+    return scheduler_.wait_aside(place_, std::move(waiting));
+  }
   Trial trial_of(const oauth::TokenPointer& token);
   Task<Answer> ask(Secret token, mcp::Plan plan, bool new_connection, mcp::Report* kept);
   Task<> present(Trial& trial);
@@ -53,7 +56,8 @@ class Experiment {
   http::Client& http_;
   const ProbeBinding& binding_;
   const ProbeObserver& observer_;
-  WaitAside wait_aside_;
+  ProbeScheduler& scheduler_;
+  Semaphore::Permit& place_;
   Evidence evidence_;
   /// The evidence holds only facts about them.
   std::vector<oauth::TokenPointer> tokens_;

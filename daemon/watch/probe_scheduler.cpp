@@ -26,12 +26,6 @@ Task<Semaphore::Permit> ProbeScheduler::admit(mcp::Volume volume) {
   co_return co_await admission_.acquire();
 }
 
-Task<> ProbeScheduler::wait_aside(Semaphore::Permit& place, Task<> waiting) {
-  place.reset();
-  co_await std::move(waiting);
-  place = co_await admission_.acquire();
-}
-
 bool ProbeScheduler::busy() const {
   return admission_.taken() > 0 ||
          std::any_of(lines_.begin(), lines_.end(), [](const auto& line) { return line.second.taken() > 0; });

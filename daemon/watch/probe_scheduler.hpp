@@ -23,7 +23,18 @@ class ProbeScheduler {
   /// Waits until the loop has room for a probe.
   Task<Semaphore::Permit> admit(mcp::Volume volume);
   /// Lends a probe's place to others while it waits for something that many targets share.
-  Task<> wait_aside(Semaphore::Permit& place, Task<> waiting);
+  template <typename T>
+  Task<T> wait_aside(Semaphore::Permit& place, Task<T> waiting) {
+    place.reset();
+    if constexpr (std::is_void_v<T>) {
+      co_await std::move(waiting);
+      place = co_await admission_.acquire();
+    } else {
+      T outcome = co_await std::move(waiting);
+      place = co_await admission_.acquire();
+      co_return outcome;
+    }
+  }
   void note_start(Instant due) { lag_[0] = std::max(lag_[0], in_seconds(steady_now() - due)); }
   void note_discarded() { ++discarded_; }
 

@@ -83,8 +83,7 @@ Task<> TargetWatch::probe(std::shared_ptr<const ProbeBinding> binding, Semaphore
   const Instant began = steady_now();
   ports_.scheduler.note_start(due);
 
-  Experiment experiment(ports_.http, *binding, ports_.observer,
-                        [&](Task<> waiting) { return ports_.scheduler.wait_aside(place, std::move(waiting)); });
+  Experiment experiment(ports_.http, *binding, ports_.observer, ports_.scheduler, place);
   co_await experiment.run();
   if (generation != generation_) co_return;
   const Trial& leading = experiment.evidence().leading();

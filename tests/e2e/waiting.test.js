@@ -51,6 +51,29 @@ suite('a slow peer that many targets share', () => {
       },
     );
   });
+
+  for (const [what, validation, path] of [
+    ['introspection', 'jwt_or_introspection', '/token/introspection'],
+    ['a new token', 'jwt_only', '/token'],
+  ]) {
+    test(`takes no probe's place while they wait for ${what}`, async (t) => {
+      const { issuer, server, config } = await startPeers(t, {
+        credential: { validation },
+        server: { flavour: 'modern' },
+      });
+      let [waiting, asked] = [0, 0];
+      await announcesAnotherOutage(
+        t,
+        { ...config, targets: copies(12, config.targets[0]) },
+        () => waiting > 0 && asked >= 12,
+        async (daemon) => {
+          await daemon.healthy();
+          issuer.peer.intercept = ({ url }) => url === path && ++waiting;
+          server.peer.intercept = (_request, response) => ++asked && reply(response, 401);
+        },
+      );
+    });
+  }
 });
 
 suite('a disk that takes 100 ms to sync', () => {
