@@ -26,6 +26,10 @@ class VirtualClock {
   static VirtualClock* current();
 
   Moment now() const { return {wall_start_ + std::chrono::floor<Duration>(now_.time_since_epoch()), now_}; }
+  /// Since it was made, whatever steps the wall clock has taken.
+  Duration elapsed() const { return std::chrono::floor<Duration>(now_ - first); }
+  /// Sets the wall clock forward or back, as a time service does.
+  void step(Duration by) { wall_start_ += by; }
   /// Calls that fall due together keep their order.
   void schedule(Instant when, std::function<void()> call) { due_.emplace(std::max(when, now_), std::move(call)); }
   /// Moves on to the next scheduled call and makes it. If there is none by `limit`, moves there and returns false.
@@ -34,7 +38,9 @@ class VirtualClock {
 
  private:
   /// Well past zero, which the code takes to mean "never".
-  Instant now_{100 * one_day};
+  static constexpr Instant first{100 * one_day};
+
+  Instant now_ = first;
   Time wall_start_;
   std::multimap<Instant, std::function<void()>> due_;
   std::mt19937_64 random_;

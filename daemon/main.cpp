@@ -1,4 +1,4 @@
-// The command line. The only file that includes CLI11, which is slow to compile.
+// The command line. The product's only file that includes CLI11, which is slow to compile.
 #include <CLI/App.hpp>
 #include <CLI/Config.hpp>
 #include <CLI/Formatter.hpp>

@@ -1,145 +1,92 @@
 // Plays seeded worlds, or scenario files, against the production engine. docs/simulator.md explains the output.
 
-#include <fmt/format.h>
+#include <sqlite3.h>
 
+#include <CLI/App.hpp>
+#include <CLI/Config.hpp>
+#include <CLI/Formatter.hpp>
 #include <atomic>
-#include <numeric>
 #include <thread>
 
 #include "base/files.hpp"
-#include "base/text.hpp"
-#include "tests/sim/judge.hpp"
+#include "base/json.hpp"
 #include "tests/sim/story.hpp"
 #include "tests/sim/world.hpp"
-#include "tests/sim/worlds/generator.hpp"
+#include "tests/sim/worlds/script.hpp"
 
 namespace mcpcanary::sim {
 namespace {
 
-constexpr const char* usage = "Usage: simulate [COUNT | --seed N | FILE...]";
-/// Every so many seeds are played once more, to see that the trace is the same.
-constexpr std::uint64_t replay_every = 10;
+/// A world with such a seed is played again with idle reloads. One in four of those is also played again as it is.
+constexpr std::uint64_t replay_every = 5;
+constexpr std::int64_t most_worlds = 1'000'000;
+
+struct Arguments {
+  /// A count, or files.
+  std::vector<std::string> words;
+  std::uint32_t from = 0;
+  std::optional<std::uint32_t> seed;
+  bool list = false;
+  Path against;
+  Path save;
+};
 
 struct Run {
   std::string title;
-  std::string text;
+  /// Empty for a seeded world, which is written when its turn comes.
+  std::optional<std::string> text;
   std::uint64_t seed = 0;
-  bool overlapping = false;
-  Record record = {};
-  /// Real time, for one play.
-  double seconds = 0;
-  Judgement judgement = {};
+  Scorecard card = {};
+  std::vector<Violation> violations = {};
+  /// Kept only where it will be printed.
+  std::string story = {};
 };
 
-Run run_of_seed(std::uint64_t seed) {
-  const Generated generated = generate(seed);
-  return {fmt::format("seed {} ({})", seed, generated.kind), generated.text, seed, generated.overlapping};
-}
-
-void perform(Run& run) try {
-  const auto scenario = parse_scenario(run.text);
+void perform(Run& run, bool alone) try {
+  const std::string text = run.text ? *run.text : generate(run.seed);
+  const auto scenario = parse_scenario(text);
   if (!scenario) throw BadLine(scenario.error());
   const Instant began = steady_now();
-  run.record = play(*scenario, run.seed, false);
-  run.seconds = in_seconds(steady_now() - began);
-  run.judgement = judge(run.record, run.overlapping);
-  for (Violation& violation : compare_with_reloaded(run.record, play(*scenario, run.seed, true))) {
-    run.judgement.violations.push_back(std::move(violation));
+  Record record = play(*scenario, false);
+  if (alone) fmt::print(stderr, "One play took {:.2f} s.\n", in_seconds(steady_now() - began));
+  if ((alone || run.seed % replay_every == 0) && play(*scenario, true).trace != record.trace) {
+    const std::string words = "reloads that change nothing changed a request, an alert or its time";
+    record.card.monitor.note(Figure::changed_by_reload, words);
+    if (record.composed.empty()) record.violations.push_back({"reload", words});
   }
-  if (run.seed % replay_every == 0 && play(*scenario, run.seed, false).trace != run.record.trace) {
-    run.judgement.violations.push_back({"determinism", "a second run gave another trace"});
+  if (run.seed % (4 * replay_every) == 0 && play(*scenario, false).trace != record.trace)
+    record.violations.push_back({"determinism", "a second play gave another trace"});
+  if (alone || !record.violations.empty()) {
+    run.story =
+        fmt::format("==== {}\n{}\n{}\ntrace {:016x}\n", run.title, text, join(record.story, "\n"), record.trace);
+    for (const Outage& outage : record.outages) run.story += "outage: " + describe(outage) + "\n";
   }
+  run.card = std::move(record.card);
+  run.violations = std::move(record.violations);
 } catch (const std::exception& error) {
-  run.judgement.violations.push_back({"scenario", error.what()});
+  run.violations.push_back({"scenario", error.what()});
 }
 
 void perform_all(std::vector<Run>& runs) {
   std::atomic<std::size_t> next = 0;
-  std::vector<std::jthread> threads(
-      std::min<std::size_t>(std::max(std::thread::hardware_concurrency(), 1U), runs.size()));
+  std::vector<std::jthread> threads(std::clamp<std::size_t>(std::thread::hardware_concurrency(), 1, runs.size()));
   for (std::jthread& thread : threads) {
     thread = std::jthread([&] {
-      for (std::size_t index = next++; index < runs.size(); index = next++) perform(runs[index]);
+      for (std::size_t index = next++; index < runs.size(); index = next++) perform(runs[index], runs.size() == 1);
     });
   }
 }
 
-void print_story(const Run& run) {
-  fmt::print("==== {}\n{}\n{}\ntrace {:016x}\n", run.title, run.text, join(run.record.story, "\n"), run.record.trace);
-}
-
-void print_gate_delays(const std::vector<Run>& runs) {
-  std::map<std::string, std::vector<Duration>> by_gate;
-  for (const Run& run : runs) {
-    for (const auto& [gate, delay] : run.record.gate_delays) by_gate[gate].push_back(delay);
-  }
-  for (auto& [gate, delays] : by_gate) {
-    std::sort(delays.begin(), delays.end());
-    fmt::print(
-        "{} --wait said yes {} after the safe moment at the median of {}, {} at the 90th percentile and {} at most\n",
-        gate, in_words(delays[delays.size() / 2]), delays.size(), in_words(delays[delays.size() * 9 / 10]),
-        in_words(delays.back()));
-  }
-}
-
-/// True if enough of the faults gave one incident with their cause.
-bool print_totals(const std::vector<Run>& runs) {
-  constexpr double least_share = 0.98;
-  const auto sum = [&](auto count) {
-    return std::accumulate(runs.begin(), runs.end(), std::size_t{0},
-                           [&](std::size_t total, const Run& run) { return total + count(run); });
-  };
-  const auto faults = sum([](const Run& run) { return run.judgement.faults; });
-  const auto right = faults - sum([](const Run& run) { return run.judgement.faults_missed; });
-  const double share = faults == 0 ? 1 : static_cast<double>(right) / static_cast<double>(faults);
-  std::set<std::string> causes;
-  for (const Run& run : runs) {
-    for (const Incident& incident : run.record.stored_incidents) causes.insert(name_of(incident.finding.cause));
-  }
-  fmt::print("{} of {} passed, with {} of two faults, {} and {} of the {} causes\n",
-             sum([](const Run& run) { return run.judgement.violations.empty(); }), count_of(runs.size(), "world"),
-             sum([](const Run& run) { return run.overlapping; }),
-             count_of(sum([](const Run& run) { return run.record.downtimes.size(); }), "restart"), causes.size(),
-             names_of<Cause>().size());
-  fmt::print("{} of {} ({:.2f}%) gave one incident with the true cause\n", right, count_of(faults, "fault"),
-             100 * share);
-  fmt::print("The gates gave {}, {} of them yes. Exempt as unknowable: {} yes, {} fault\n",
-             count_of(sum([](const Run& run) { return run.record.gate_answers; }), "answer"),
-             sum([](const Run& run) { return run.record.gate_yeses; }),
-             sum([](const Run& run) { return run.record.unknowable_yeses; }),
-             sum([](const Run& run) { return run.judgement.unknowable_faults; }));
-  print_gate_delays(runs);
-  // A share says nothing about a handful of worlds.
-  return faults < 200 || share >= least_share;
-}
-
-/// True if all passed.
-bool print_results(const std::vector<Run>& runs) {
-  bool passed = true;
-  for (const Run& run : runs) {
-    const auto& violations = run.judgement.violations;
-    if (runs.size() == 1 || (passed && !violations.empty())) print_story(run);
-    passed &= violations.empty();
-    for (const auto& [check, detail] : violations) fmt::print("FAILED {}: {}: {}\n", run.title, check, detail);
-    for (const auto& [check, detail] : run.judgement.misses)
-      fmt::print("missed {}: {}: {}\n", run.title, check, detail);
-  }
-  return print_totals(runs) && passed;
-}
-
-Result<std::vector<Run>> runs_for(const std::vector<std::string>& arguments) {
+Result<std::vector<Run>> runs_for(const Arguments& arguments) {
   std::vector<Run> runs;
-  if (arguments.size() == 2 && arguments[0] == "--seed" && parse_integer(arguments[1]) >= 0) {
-    return std::vector{run_of_seed(*parse_integer(arguments[1]))};
-  }
-  const auto count = arguments.empty() ? 500 : parse_integer(arguments[0]);
-  if (count) {
-    if (arguments.size() > 1 || *count < 1 || *count > 1'000'000)
-      return fail("COUNT must be from 1 to 1000000, and alone");
-    for (std::int64_t seed = 0; seed < *count; ++seed) runs.push_back(run_of_seed(seed));
-    return runs;
-  }
-  for (const std::string& file : arguments) {
+  const auto count = arguments.seed ? 1 : arguments.words.empty() ? 500 : parse_integer(arguments.words.front());
+  if (count && (arguments.words.size() > 1 || *count < 1 || *count > most_worlds))
+    return fail("COUNT must be from 1 to {}, and alone", most_worlds);
+  for (std::uint64_t seed = arguments.seed.value_or(arguments.from); std::ssize(runs) < count; ++seed)
+    runs.push_back({fmt::format("seed {}", seed), std::nullopt, seed});
+  if (count) return runs;
+  if (arguments.from != 0) return fail("--from needs a COUNT, not files");
+  for (const std::string& file : arguments.words) {
     const auto text = read_file(file, scenario_bytes);
     if (!text) return fail("{}", text.error());
     runs.push_back({file, *text});
@@ -147,18 +94,83 @@ Result<std::vector<Run>> runs_for(const std::vector<std::string>& arguments) {
   return runs;
 }
 
+Result<Json> read_scorecard(const Path& file, const std::string& worlds) {
+  const auto text = read_file(file, scenario_bytes);
+  if (!text) return fail("{}", text.error());
+  const auto saved = parse_json(*text);
+  if (!saved) return fail("{}: {}", file.string(), saved.error());
+  if (text_at(*saved, "worlds") != worlds) return fail("{} is not a scorecard of {}", file.string(), worlds);
+  return member(*saved, "figures");
+}
+
+/// Prints what single worlds showed, and adds them up. Gives the number of worlds that failed.
+int print_runs(const std::vector<Run>& runs, bool list, Scorecard& total) {
+  int failed = 0;
+  for (const Run& run : runs) {
+    if (failed == 0) fmt::print("{}", run.story);
+    if (list || runs.size() == 1) {
+      for (const std::string& line : run.card.monitor.findings) fmt::print("{}: mcpcanary: {}\n", run.title, line);
+      for (const std::string& line : run.card.plain_monitor.findings) fmt::print("{}: plain: {}\n", run.title, line);
+    }
+    for (const auto& [check, detail] : run.violations) fmt::print("FAILED {}: {}: {}\n", run.title, check, detail);
+    failed += run.violations.empty() ? 0 : 1;
+    total.monitor.add(run.card.monitor);
+    total.plain_monitor.add(run.card.plain_monitor);
+  }
+  return failed;
+}
+
+/// True if all is well.
+Result<bool> simulate(const Arguments& arguments) {
+  auto runs = runs_for(arguments);
+  if (!runs) return fail("{}", runs.error());
+  const std::string worlds = runs->front().title + " to " + runs->back().title;
+  const auto saved = arguments.against.empty() ? Json() : read_scorecard(arguments.against, worlds);
+  if (!saved) return fail("{}", saved.error());
+  capture_log();
+  // The threads would queue for the lock on these statistics.
+  sqlite3_config(SQLITE_CONFIG_MEMSTATUS, 0);
+  perform_all(*runs);
+
+  Scorecard total;
+  const int failed = print_runs(*runs, arguments.list, total);
+  const Tally& ours = total.monitor;
+  if (runs->size() > 1 && !runs->front().text) fmt::print("{}\n", as_markdown(total));
+  fmt::print(
+      "{} of {} passed the checks. They had {:.1f} months of targets, {} outages with a page due, {} yeses of the "
+      "gates and {} alerts with a cause that `also` lists.\n",
+      std::ssize(*runs) - failed, count_of(runs->size(), "world"), ours.sum(Figure::target_months),
+      ours.sum(Figure::outages_due), ours.sum(Figure::gate_yeses), ours.sum(Figure::listed_cause));
+  const Json figures = figures_of(ours);
+  const auto worse = arguments.against.empty() ? std::vector<std::string>() : worse_figures(figures, *saved);
+  for (const std::string& line : worse) fmt::print("WORSE {}\n", line);
+  if (!arguments.against.empty() && figures != *saved)
+    fmt::print("The figures differ from {}. If that is meant, save them there with --save.\n",
+               arguments.against.string());
+  const std::string card = dump({{"worlds", worlds}, {"figures", figures}}, 2) + "\n";
+  const auto written = arguments.save.empty() ? Result<void>() : write_private_file(arguments.save, card);
+  return written.map([&] { return failed == 0 && worse.empty(); });
+}
+
 }  // namespace
 }  // namespace mcpcanary::sim
 
-int main(int count, char** arguments) {
-  using namespace mcpcanary::sim;
-  auto runs = runs_for({arguments + 1, arguments + count});
-  if (!runs) {
-    fmt::print(stderr, "{}\n{}\n", runs.error(), usage);
-    return 2;
+int main(int count, char** words) {
+  mcpcanary::sim::Arguments arguments;
+  CLI::App app("Plays seeded worlds, or scenario files, against the engine and a plain monitor.", "simulate");
+  auto* worlds =
+      app.add_option("worlds", arguments.words, "How many worlds to play (500 by default), or scenario files");
+  auto* from = app.add_option("--from", arguments.from, "The first seed");
+  app.add_option("--seed", arguments.seed, "Play this one world, and print its story")->excludes(worlds, from);
+  app.add_flag("--list", arguments.list, "Print a line for each fault of either monitor, and for each excuse");
+  app.add_option("--against", arguments.against, "Fail if a figure is worse than in this scorecard");
+  app.add_option("--save", arguments.save, "Write the scorecard to this file");
+  try {
+    app.parse(count, words);
+  } catch (const CLI::ParseError& error) {
+    return app.exit(error) == 0 ? 0 : 2;
   }
-  capture_log();
-  perform_all(*runs);
-  if (runs->size() == 1) fmt::print(stderr, "One play took {:.2f} s.\n", runs->front().seconds);
-  return print_results(*runs) ? 0 : 1;
+  const auto passed = mcpcanary::sim::simulate(arguments);
+  if (!passed) fmt::print(stderr, "{}\n", passed.error());
+  return !passed ? 2 : *passed ? 0 : 1;
 }

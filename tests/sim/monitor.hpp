@@ -25,7 +25,7 @@ class Monitor {
   void run_ready();
 
   bool running() const { return process_ != nullptr; }
-  Snapshot snapshot() const { return process_->engine.snapshot(true); }
+  Snapshot snapshot(bool with_keys = true) const { return process_->engine.snapshot(with_keys); }
   /// A connection such as a command has.
   storage::Database& database() { return *database_; }
   Result<std::shared_ptr<const Settings>> read_settings() const;

@@ -5,15 +5,23 @@
 
 namespace mcpcanary::sim {
 
+template <class Map>
+auto& named(Map& map, const std::string& name, const char* kind) {
+  const auto found = map.find(name);
+  if (found == map.end()) throw BadLine(fmt::format("there is no {} {}", kind, name));
+  return found->second;
+}
+
 /// The issuers and servers of a world, by name.
 struct Peers {
   std::map<std::string, Issuer> issuers;
   std::map<std::string, Gateway> gateways;
   std::map<std::string, Server> servers;
 
-  /// Both throw BadLine for an unknown name.
-  Issuer& issuer(const std::string& name);
-  Server& server(const std::string& name);
+  Issuer& issuer(const std::string& name) { return named(issuers, name, "issuer"); }
+  Server& server(const std::string& name) { return named(servers, name, "server"); }
+  /// By name. The steps that name a key and no issuer mean this one.
+  Issuer& first_issuer() { return issuers.empty() ? issuer("") : issuers.begin()->second; }
 };
 
 /// Whoever runs the monitor: writes its configuration and secret files, and uses its commands.
@@ -24,25 +32,19 @@ class Operator {
   /// Adds a credential or a target, or edits the one with that name. An empty value removes a key.
   void set_credential(const std::string& name, Options options);
   void set_target(const std::string& name, Options options);
-  void set_top_level(const Options& options);
   void set_watched(const std::string& target, bool watched);
   void add_receiver(const Host& receiver);
   /// Puts a new static or refresh token in a credential's file.
-  void renew_token(const std::string& credential, Duration lifetime = 0s);
-  /// Renews each refresh token that a crash at this moment would leave in doubt.
-  void renew_interrupted_refresh_tokens(const Network& network);
-  /// Empty content removes the file.
-  void write_file(const std::string& name, const std::string& content);
-  bool has_removed_a_file() const { return removed_a_file_; }
+  void renew_token(const std::string& credential, Duration lifetime = 365 * one_day);
+  void renew_refresh_tokens(const std::string& issuer);
+  /// "ack", "compromised KID", "flushed KID", "check CREDENTIAL" or "renew-token CREDENTIAL". False for any other.
+  bool run_command(const std::string& verb, const std::string& name);
 
-  /// As `incidents ack` does, for each open incident.
-  void acknowledge_all();
-  void mark_compromised(const std::string& kid);
-  /// As `keys compromised --flushed` does.
-  void vouch_for_flush(const std::string& kid);
-  /// Gets a token as `mcpcanary check` does beside the daemon.
-  void run_check(const std::string& credential);
-
+  /// What the database holds of the first issuer's keys.
+  KeyHistories stored_keys() const;
+  bool uses_proxy() const;
+  /// For how long the configuration says that servers keep the JWKS.
+  Duration declared_key_cache() const;
   /// Whether any configuration so far has told the monitor to show this client's secrets or tokens to this host.
   bool may_see(const Host& host, const std::string& client) const { return allowed_.contains({host.name(), client}); }
   /// The mints a day that the configuration allowed a client at some time, by the documented formula.
@@ -51,12 +53,11 @@ class Operator {
   }
 
  private:
+  /// Its name is also its client's id, and the name of its file.
   struct Credential {
     std::string issuer;
-    std::string client;
     /// How the configuration names the issuer: "issuer", "addresses", "both" or "nothing".
     std::string via = "issuer";
-    bool opaque = false;
     Duration lifetime = 365 * one_day;
     Json keys = Json::object();
   };
@@ -67,8 +68,7 @@ class Operator {
     Json keys = Json::object();
   };
 
-  std::string thumbprint_of(const std::string& kid);
-  Json config_of(const Credential& credential) const;
+  Json config_of(const std::string& name, const Credential& credential) const;
   void write_config();
 
   Monitor& monitor_;
@@ -77,7 +77,6 @@ class Operator {
   std::map<std::string, Target> targets_;
   std::set<std::pair<std::string, std::string>> allowed_;
   std::map<std::string, std::map<Time, int>> mint_limits_;
-  bool removed_a_file_ = false;
 };
 
 }  // namespace mcpcanary::sim

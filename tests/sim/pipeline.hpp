@@ -18,13 +18,15 @@ class Pipeline {
   /// Gets "yes", or the name of the obstacle.
   using Answered = std::function<void(const std::string&)>;
 
-  Pipeline(Monitor& monitor, Peers& peers, Story& story, Record& record)
-      : monitor_(monitor), peers_(peers), story_(story), record_(record) {}
+  Pipeline(Monitor& monitor, Peers& peers, const Operator& configured, Story& story, Tally& tally)
+      : monitor_(monitor), peers_(peers), operator_(configured), story_(story), tally_(tally) {}
 
   /// Answers at once, or after the moment that the daemon needs to confirm a yes.
   void ask(const Question& question, const Answered& answered);
   /// Asks now and then until the story ends, and acts on no answer.
   void keep_asking(const Question& question);
+  /// Counts the questions that still wait.
+  void finish();
 
  private:
   Gate look(const Question& question);
@@ -33,12 +35,15 @@ class Pipeline {
   void answer(const Question& question, const Answered& answered, const Gate& gate);
   void judge_removal(const Question& question, const Issuer& issuer);
   void judge_signing(const Question& question, const Issuer& issuer);
-  bool is_safe_to_sign(const Issuer& issuer, const Key& key, bool knowably) const;
+  void count_wrong_yes(const std::string& words);
+  std::vector<const Server*> servers_that_would_miss(const Key& key) const;
 
   Monitor& monitor_;
   Peers& peers_;
+  const Operator& operator_;
   Story& story_;
-  Record& record_;
+  Tally& tally_;
+  std::set<std::string> waiting_;
   /// For each key that a pipeline waits to sign with: since when that has been safe.
   std::map<std::string, Time> safe_to_sign_since_;
 };

@@ -1,7 +1,5 @@
 #include "tests/sim/scenario.hpp"
 
-#include "base/text.hpp"
-
 namespace mcpcanary::sim {
 
 Result<Scenario> parse_scenario(std::string_view text) {
@@ -28,44 +26,44 @@ Result<Scenario> parse_scenario(std::string_view text) {
   return scenario;
 }
 
-std::optional<std::string> Options::take(std::string_view name) {
-  const auto found = std::find_if(rest_.begin(), rest_.end(), [&](const auto& option) { return option.first == name; });
-  if (found == rest_.end()) return std::nullopt;
-  std::string value = std::move(found->second);
-  rest_.erase(found);
-  return value;
+Line Line::without_words(std::size_t count) const {
+  Line rest = *this;
+  rest.words.erase(rest.words.begin(), rest.words.begin() + static_cast<std::ptrdiff_t>(std::min(count, words.size())));
+  return rest;
 }
 
-void Options::operator()(std::string_view name, std::string& value) { value = take(name).value_or(value); }
-
-void Options::operator()(std::string_view name, bool& value) {
-  const auto given = take(name);
-  if (given && given != "true" && given != "false") throw BadLine(fmt::format("{} must be true or false", name));
-  if (given) value = given == "true";
+std::string span(Duration duration) {
+  const auto minutes = duration / 1min;
+  const Duration rest = duration % 1min;
+  return (minutes > 0 ? fmt::format("{}m", minutes) : "") +
+         (rest > 0s || minutes == 0 ? fmt::format("{}s", in_seconds(rest)) : "");
 }
 
-void Options::operator()(std::string_view name, int& value) {
-  const auto given = take(name);
-  if (given && !parse_integer(*given)) throw BadLine(fmt::format("{} must be a whole number", name));
-  if (given) value = static_cast<int>(*parse_integer(*given));
-}
-
-void Options::operator()(std::string_view name, std::optional<Duration>& value) {
-  const auto given = take(name);
-  if (!given) return;
-  const auto parsed = parse_duration(*given);
+Duration duration_in(const std::string& word) {
+  const auto parsed = parse_duration(word);
   if (!parsed) throw BadLine(parsed.error());
-  value = *parsed;
+  return *parsed;
 }
 
-void Options::operator()(std::string_view name, Duration& value) {
-  std::optional<Duration> given;
-  (*this)(name, given);
-  value = given.value_or(value);
+void expect_one_of(const std::string& word, const std::vector<std::string>& choices) {
+  if (!has(choices, word)) throw BadLine(fmt::format("{} is none of {}", word, join(choices, ", ")));
 }
 
-void Options::operator()(std::string_view name, std::vector<std::string>& value) {
-  if (const auto given = take(name)) value = split(*given, ",");
+void Options::read(const std::string& text, bool& value) {
+  expect_one_of(text, {"true", "false"});
+  value = text == "true";
+}
+
+void Options::read(const std::string& text, int& value) {
+  if (!parse_integer(text)) throw BadLine(text + " is no whole number");
+  value = static_cast<int>(*parse_integer(text));
+}
+
+void Options::read(const std::string& text, double& share) {
+  char* unit = nullptr;
+  share = std::strtod(text.c_str(), &unit) / 100;
+  const bool valid = std::string_view(unit) == "%" && share > 0 && share <= 1;
+  if (!valid) throw BadLine(text + " is no share such as 2.5%");
 }
 
 void Options::expect_no_more() const {

@@ -1,8 +1,11 @@
 #pragma once
 
+#include <fmt/format.h>
+
 #include <stdexcept>
 
 #include "base/encoding.hpp"
+#include "base/text.hpp"
 #include "base/time.hpp"
 
 // The text of a scenario. docs/simulator.md describes the lines.
@@ -19,6 +22,7 @@ struct Line {
 
   /// Empty past the last.
   std::string word(std::size_t position) const { return position < words.size() ? words[position] : ""; }
+  Line without_words(std::size_t count) const;
 };
 
 using Scenario = std::vector<Line>;
@@ -32,24 +36,36 @@ struct BadLine : std::runtime_error {
   using std::runtime_error::runtime_error;
 };
 
+/// "35m12.5s"
+std::string span(Duration duration);
+/// Both throw BadLine.
+Duration duration_in(const std::string& word);
+void expect_one_of(const std::string& word, const std::vector<std::string>& choices);
+
 /// Moves a line's options into typed values, by name. Throws BadLine for a value of the wrong type.
 class Options {
  public:
   explicit Options(Fields given) : rest_(std::move(given)) {}
 
-  void operator()(std::string_view name, std::string& value);
-  void operator()(std::string_view name, bool& value);
-  void operator()(std::string_view name, int& value);
-  void operator()(std::string_view name, Duration& value);
-  void operator()(std::string_view name, std::optional<Duration>& value);
-  /// Separated by commas.
-  void operator()(std::string_view name, std::vector<std::string>& value);
+  template <class Value>
+  void operator()(std::string_view name, Value& value) {
+    const auto given = std::ranges::find(rest_, name, &Fields::value_type::first);
+    if (given == rest_.end()) return;
+    read(given->second, value);
+    rest_.erase(given);
+  }
 
   const Fields& rest() const { return rest_; }
   void expect_no_more() const;
 
  private:
-  std::optional<std::string> take(std::string_view name);
+  static void read(const std::string& text, std::string& value) { value = text; }
+  static void read(const std::string& text, std::vector<std::string>& value) { value = split(text, ","); }
+  static void read(const std::string& text, Duration& value) { value = duration_in(text); }
+  static void read(const std::string& text, std::optional<Duration>& value) { value = duration_in(text); }
+  static void read(const std::string& text, bool& value);
+  static void read(const std::string& text, int& value);
+  static void read(const std::string& text, double& share);
 
   Fields rest_;
 };

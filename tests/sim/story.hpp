@@ -1,11 +1,9 @@
 #pragma once
 
 #include "tests/sim/operator.hpp"
-#include "tests/sim/record.hpp"
+#include "tests/sim/world.hpp"
 
 namespace mcpcanary::sim {
-
-inline constexpr Time story_start = std::chrono::sys_days(std::chrono::year(2026) / 1 / 1);
 
 /// Sends the monitor's log to the story that each thread is keeping.
 void capture_log();
@@ -24,18 +22,18 @@ class Story {
   void see_request(const Host& host, const http::Request& request);
   void see_reply(const http::Request& request, const http::Response& response);
   void see_log_line(std::string_view line);
-  void see_harm(const Harm& harm);
-  /// Adds what the issuers have counted.
+  /// Checks what the issuers have counted.
   void finish();
 
  private:
-  void add_to_trace(const std::string& event);
+  void add_to_trace(const std::string& event) {
+    record_.trace = scramble(record_.trace, std::hash<std::string>()(event));
+  }
 
   Record& record_;
   const Peers& peers_;
   const Operator& operator_;
   const Path& folder_;
-  std::map<std::string, Time> last_harm_;
 };
 
 }  // namespace mcpcanary::sim

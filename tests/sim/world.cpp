@@ -1,67 +1,72 @@
 #include "tests/sim/world.hpp"
 
-#include <list>
-
-#include "base/text.hpp"
-#include "daemon/control/uptime.hpp"
+#include "tests/sim/checks.hpp"
+#include "tests/sim/judge/expectations.hpp"
 #include "tests/sim/models/prometheus.hpp"
-#include "tests/sim/pipeline.hpp"
+#include "tests/sim/models/users.hpp"
+#include "tests/sim/plain_monitor.hpp"
 
 namespace mcpcanary::sim {
 namespace {
-
-Line without_first_words(Line line, std::size_t count) {
-  line.words.erase(line.words.begin(),
-                   line.words.begin() + static_cast<std::ptrdiff_t>(std::min(count, line.words.size())));
-  return line;
-}
 
 class World {
  public:
   World(std::uint64_t seed, bool idle_reloads)
       : clock_(story_start, seed), seed_(seed), network_(seed << 8U), monitor_(network_), operator_(monitor_, peers_) {
     network_.on_request = std::bind_front(&World::see_request, this);
-    network_.on_reply = std::bind_front(&Story::see_reply, &story_);
+    network_.on_reply = std::bind_front(&World::see_reply, this);
     if (idle_reloads) idle_reloads_.emplace(seed);
+    hosts_["monitor"] = &network_.way_out;
     add_receiver("pager");
   }
 
   Record play(const Scenario& scenario) {
-    const Instant start = steady_now();
-    Instant end = start;
+    Duration length{};
     for (const Line& line : scenario) {
-      if (!line.time) {
-        explaining_errors(line, [&] { declare(line); });
-        continue;
-      }
-      end = std::max(end, start + *line.time);
-      clock_.schedule(start + *line.time, [this, line] { perform(line); });
+      line.time ? after(*line.time, [this, line] { perform(line); }) : explaining_errors(line, [&] { declare(line); });
+      length = std::max(length, line.time.value_or(0s));
+    }
+    for (auto& [name, server] : peers_.servers) {
+      const std::uint64_t luck = scramble(~seed_, plain_monitors_.size());
+      plain_monitors_.try_emplace(name, server, network_.way_out, operator_.uses_proxy(), luck, plain_conduct_);
     }
     monitor_.start();
     if (idle_reloads_) reload_now_and_then();
-    do {
-      monitor_.run_ready();
-    } while (clock_.run_next(end));
-    return finish();
+    play_each_second();
+    run_for(length);
+    judge(length);
+    if (record_.composed.empty()) expectations_.check_all();
+    await_deliveries();
+    monitor_.crash();
+    story_.finish();
+    return std::move(record_);
   }
 
  private:
+  void run_for(Duration length) {
+    const Instant end = steady_now() + length;
+    do {
+      monitor_.run_ready();
+    } while (clock_.run_next(end));
+  }
+
   // ---- Setting up
 
   void declare(const Line& line) {
     const std::string kind = line.word(0);
     const std::string name = line.word(1);
     Options options(line.options);
-    if (kind == "config") return operator_.set_top_level(options);
+    if (kind == "seed") return options("composed", record_.composed);
     if (name.empty() || identifier(name) != name) throw BadLine("it needs a name of letters and digits");
     if (kind == "credential") return operator_.set_credential(name, options);
     if (kind == "target") return operator_.set_target(name, options);
-    if (kind == "file") return operator_.write_file(name, line.word(2));
     if (hosts_.contains(name)) throw BadLine("there is another host called " + name);
     if (kind == "issuer") {
       add_host(peers_.issuers.try_emplace(name, name, seed_).first->second);
     } else if (kind == "gateway") {
       add_host(peers_.gateways.try_emplace(name, name).first->second);
+    } else if (kind == "address") {
+      hosts_[name] = &addresses_.try_emplace(name, name, true).first->second;
     } else if (kind == "server") {
       add_server(name, options);
     } else if (kind == "prometheus") {
@@ -70,10 +75,15 @@ class World {
     } else if (kind == "receiver") {
       add_receiver(name);
     } else {
-      throw BadLine("a line without a time declares a host, a credential, a target, a file or config");
+      throw BadLine("a line without a time declares a host, a credential, a target or the seed");
     }
+    std::string address;
+    if (kind != "address") options("at", address);
+    if (!address.empty()) host(name).address = &named(addresses_, address, "address");
     set(name, options);
   }
+
+  Host& host(const std::string& name) { return *named(hosts_, name, "host"); }
 
   void add_host(Host& host) {
     hosts_[host.name()] = &host;
@@ -85,11 +95,10 @@ class World {
     std::string behind;
     options("trusts", issuer);
     options("behind", behind);
-    if (!behind.empty() && !peers_.gateways.contains(behind)) throw BadLine("there is no gateway " + behind);
-    Gateway* gateway = behind.empty() ? nullptr : &peers_.gateways.at(behind);
+    Gateway* gateway = behind.empty() ? nullptr : &named(peers_.gateways, behind, "gateway");
     Server& server = peers_.servers.try_emplace(name, name, peers_.issuer(issuer), gateway, seed_).first->second;
     add_host(server);
-    users_.emplace_back(server, seed_ * 100 + users_.size(), [this](const Harm& harm) { story_.see_harm(harm); });
+    users_.emplace_back(server, scramble(seed_, users_.size()), record_.harms);
   }
 
   void add_receiver(const std::string& name) {
@@ -101,9 +110,8 @@ class World {
     operator_.add_receiver(receiver);
   }
 
-  void set(const std::string& host, Options& options) {
-    if (!hosts_.contains(host)) throw BadLine("there is no host " + host);
-    hosts_[host]->set(options);
+  void set(const std::string& name, Options& options) {
+    host(name).set(options);
     options.expect_no_more();
   }
 
@@ -129,9 +137,11 @@ class World {
     Options options(line.options);
     if (subject == "end") return;
     if (subject == "when") return wait_for(line);
-    if (subject == "expect") return expect(line, options);
-    if (subject == "check") return check(line, options);
+    if (subject == "expect") return expectations_.expect(line, options);
+    if (subject == "check") return checks_.check(line, options);
     if (subject == "ask") return pipeline_.keep_asking({line.word(1), line.word(2)});
+    if (line.word(1) == "fail") return host(subject).fail(line.word(2), options);
+    if (line.word(1) == "mend") return host(subject).mend();
     if (subject == "monitor") return step_of_monitor(line, options);
     if (line.word(1) == "set") return set(subject, options);
     if (line.word(1) == "flush") return peers_.server(subject).verifier.flush();
@@ -160,51 +170,50 @@ class World {
     const std::string verb = line.word(1);
     const std::string name = line.word(2);
     if (verb == "crash" || verb == "stop") return take_down(verb == "crash", options);
-    if (verb == "compromised") return operator_.mark_compromised(name);
-    if (verb == "flushed") return operator_.vouch_for_flush(name);
-    if (verb == "ack") return operator_.acknowledge_all();
-    if (verb == "check") return operator_.run_check(name);
-    if (verb == "renew-token") return operator_.renew_token(name, 365 * one_day);
-    if (verb == "file") return operator_.write_file(name, line.word(3));
-    if (verb == "cut-off" || verb == "reconnect") {
-      network_.cut_off = verb == "cut-off";
-      return;
+    if (operator_.run_command(verb, name)) return;
+    if (verb == "clock") {
+      expect_one_of(name, {"forward", "back"});
+      return clock_.step(duration_in(line.word(3)) * (name == "back" ? -1 : 1));
     }
     if (verb == "credential" || verb == "target") {
-      declare(without_first_words(line, 1));
+      declare(line.without_words(1));
     } else if (verb == "drop" || verb == "restore") {
       operator_.set_watched(name, verb == "restore");
     } else if (verb != "reload") {
       throw BadLine("the monitor cannot " + verb);
     }
-    const auto reloaded = monitor_.reload();
-    if (!reloaded && !operator_.has_removed_a_file()) throw BadLine(reloaded.error());
+    if (const auto reloaded = monitor_.reload(); !reloaded) throw BadLine(reloaded.error());
   }
 
   void take_down(bool crash, Options& options) {
     Duration downtime = 5s;
-    bool unattended = false;
     options("for", downtime);
-    options("unattended", unattended);
     options.expect_no_more();
-    if (!monitor_.running() || (!record_.downtimes.empty() && wall_now() < record_.downtimes.back().second)) return;
-    if (crash && !unattended) operator_.renew_interrupted_refresh_tokens(network_);
+    if (!monitor_.running() || (!record_.downtimes.empty() && true_now() < record_.downtimes.back().second)) return;
+    for (const auto& [name, issuer] : peers_.issuers) {
+      if (crash && network_.is_refreshing(issuer)) lose_refresh_token(name);
+    }
     crash ? monitor_.crash() : monitor_.stop();
     // A clean stop takes up to 2.5 s.
     downtime += crash ? 0s : 3s;
-    record_.downtimes.emplace_back(wall_now(), wall_now() + downtime);
-    clock_.schedule(steady_now() + downtime, [this] {
+    record_.downtimes.emplace_back(true_now(), true_now() + downtime);
+    after(downtime, [this] {
       story_.tell("the monitor starts");
       monitor_.start();
     });
   }
 
+  /// Nobody can know whether a refresh without an answer spent its token, so the monitor is blind until the operator
+  /// brings a new one.
+  void lose_refresh_token(const std::string& issuer) {
+    blind_until_ = true_now() + 10min;
+    after(10min, [this, issuer] { operator_.renew_refresh_tokens(issuer); });
+  }
+
   /// "when asked HOST DELAY STEP", "when refreshing ISSUER DELAY STEP" or "when GATE KID DELAY STEP"
   void wait_for(const Line& line) {
-    const auto delay = parse_duration(line.word(3));
-    if (!delay) throw BadLine(delay.error());
-    const auto go_on = [this, step = without_first_words(line, 4), delay = *delay] {
-      clock_.schedule(steady_now() + delay, [this, step] { perform(step); });
+    const auto go_on = [this, step = line.without_words(4), delay = duration_in(line.word(3))] {
+      after(delay, [this, step] { perform(step); });
     };
     if (line.word(1) == "asked" || line.word(1) == "refreshing") {
       triggers_.push_back({line.word(2), line.word(1) == "refreshing", go_on});
@@ -213,136 +222,101 @@ class World {
     }
   }
 
-  void expect(const Line& line, Options& options) {
-    if (line.word(1) == "end") return expect_end(line, options);
-    const auto cause = from_name<Cause>(line.word(1));
-    if (!cause) throw BadLine("there is no cause " + line.word(1));
-    Expectation& expected = record_.expectations.emplace_back(Expectation{*cause, wall_now()});
-    options("within", expected.within);
-    options("critical_within", expected.critical_within);
-    options("after_harm", expected.after_harm);
-    options("also", expected.also);
-    options("says", expected.says);
-    options("never_says", expected.never_says);
-    options("warning", expected.warning);
-    options("brief", expected.brief);
-    options.expect_no_more();
-  }
-
-  void expect_end(const Line& line, Options& options) {
-    std::string cause;
-    options("of", cause);
-    const auto expected =
-        std::find_if(record_.expectations.rbegin(), record_.expectations.rend(),
-                     [&](const Expectation& one) { return cause.empty() || name_of(one.cause) == cause; });
-    if (expected == record_.expectations.rend()) throw BadLine("no such incident is expected");
-    expected->repaired_at = wall_now();
-    expected->resolution = join(without_first_words(line, 2).words, " ");
-    options("within", expected->ends_within);
-    options.expect_no_more();
-  }
-
-  /// "check WHAT NAME VALUE"
-  void check(const Line& line, Options& options) {
-    const std::string what = line.word(1);
-    const std::string name = line.word(2);
-    const auto compare = [this, line](const std::string& found) {
-      const std::string wanted = line.word(3);
-      const bool holds = wanted == "no" ? found != "yes" : found == wanted;
-      if (!holds) story_.violate("scenario", fmt::format("\"{}\" found {}", line.text, found));
-    };
-    if (what == "report") return check_report(line, options);
-    bool never_signed = false;
-    options("never_signed", never_signed);
-    options.expect_no_more();
-    if (what.starts_with("can-")) return pipeline_.ask({what, name, false, never_signed}, compare);
-    if (what == "registrations") return compare(std::to_string(peers_.issuer(name).registrations));
-    if (what == "requests" || what == "mints") return check_at_most(line, what == "mints");
-    compare(monitor_.running() ? look_up(monitor_.snapshot(), what, name, line.word(3)) : "a monitor that is down");
-  }
-
-  /// "check report TARGET down= unobserved= incidents= within=", of everything so far.
-  void check_report(const Line& line, Options& options) {
-    Duration down{};
-    Duration unobserved{};
-    Duration within{};
-    int incidents = 0;
-    options("down", down);
-    options("unobserved", unobserved);
-    options("within", within);
-    options("incidents", incidents);
-    options.expect_no_more();
-    const Time now = wall_now();
-    const control::UptimeQuery query{control::recorded_period({story_start, now}, now), "", {line.word(2)}};
-    const Json row =
-        control::uptime_report(monitor_.database(), *monitor_.read_settings().value(), query, now).at("targets").at(0);
-    const double whole = in_seconds(now - story_start);
-    const double observed = row.at("coverage").get<double>() * whole;
-    const auto near = [&](double seconds, Duration known) {
-      return std::abs(seconds - in_seconds(known)) <= in_seconds(within);
-    };
-    if (!near((1 - row.at("uptime").get<double>()) * observed, down) || !near(whole - observed, unobserved) ||
-        row.at("incidents") != incidents)
-      story_.violate("scenario", fmt::format("\"{}\" found {}", line.text, dump(row)));
-  }
-
-  /// Of the mints so far, or of the requests to a host since the last such check.
-  void check_at_most(const Line& line, bool of_mints) {
-    const std::string name = line.word(2);
-    const auto found =
-        of_mints ? std::ssize(peers_.issuers.begin()->second.mints[name]) : std::exchange(requests_[name], 0);
-    if (found > parse_integer(line.word(3))) story_.violate("harm", fmt::format("\"{}\" found {}", line.text, found));
-  }
-
-  static std::string look_up(const Snapshot& snapshot, const std::string& what, const std::string& name,
-                             const std::string& wanted) {
-    for (const auto& target : snapshot.targets) {
-      if (target->settings->name == name && what == "witnesses") return std::to_string(target->witnesses);
-      if (target->settings->name == name && what == "state") return name_of(target->state);
-    }
-    for (const auto& incident : snapshot.open_incidents) {
-      if (name_of(incident->finding.cause) == name && what == "impact")
-        return incident->impact ? name_of(incident->finding.severity) : "none";
-      if (name_of(incident->finding.cause) != name || what != "says") continue;
-      const std::string text = incident->finding.summary + " " + incident->finding.remedy;
-      return contains(replace_all(text, " ", "_"), wanted) ? wanted : text;
-    }
-    const auto matches = find_keys(snapshot.key_histories, name);
-    if (what != "key" || matches.empty()) return "no such thing";
-    const KeyRecord& record = *matches.front().record;
-    const KeyHistory& issuer = snapshot.key_histories.at(matches.front().issuer);
-    return record.removed_at ? name_of(record.removal) : name_of(state_of(issuer, record, wall_now()));
-  }
-
   // ---- Reacting to requests
 
   void see_request(const Host& host, const http::Request& request) {
     story_.see_request(host, request);
-    ++requests_[host.name()];
+    checks_.see_request(host);
     std::erase_if(triggers_, [&](const Trigger& trigger) {
-      const bool fires =
-          trigger.host == host.name() && (!trigger.only_refresh || contains(request.body, "refresh_token="));
+      const bool fires = trigger.host == host.name() && (!trigger.only_refresh || is_refresh(request));
       if (fires) trigger.go_on();
       return fires;
     });
-    if (idle_reloads_ && (*idle_reloads_)() % 16 == 0) {
-      clock_.schedule(steady_now() + Duration((*idle_reloads_)() % 80), [this] { monitor_.reload(); });
-    }
+    if (idle_reloads_ && idle_reloads_->below(16) == 0)
+      after(idle_reloads_->between(0ms, 80ms), [this] { monitor_.reload(); });
+  }
+
+  void see_reply(const Host& host, const http::Request& request, const http::Response& response) {
+    story_.see_reply(request, response);
+    if (is_refresh(request) && response.error && response.error->request_sent) lose_refresh_token(host.name());
+    if (request.url.path == "/jwks" && (response.error || response.status >= 400))
+      peers_.issuer(host.name()).poll_failed_at = true_now();
   }
 
   void reload_now_and_then() {
-    clock_.schedule(steady_now() + Duration((*idle_reloads_)() % 240'000), [this] {
+    after(idle_reloads_->between(0s, 4min), [this] {
       monitor_.reload();
       reload_now_and_then();
     });
   }
 
-  Record finish() {
-    monitor_.crash();
-    for (const Receiver& receiver : receivers_) record_.alerts[receiver.name()] = receiver.alerts();
-    record_.stored_incidents = storage::list_incidents(monitor_.database(), {.limit = -1});
-    story_.finish();
-    return std::move(record_);
+  // ---- Users, the plain monitor and the judge
+
+  void play_each_second() {
+    after(1s, [this] {
+      play_each_second();
+      for (Users& users : users_) users.play_one_second();
+      const auto second = clock_.elapsed() / 1s;
+      const Connection connection{Caller::monitor, scramble(seed_, second)};
+      const auto locks_out = [](const auto& entry) { return entry.second.has_disabled_a_client(); };
+      if (true_now() < blind_until_ || network_.way_out.meet(connection, {"proxy"}) ||
+          std::ranges::any_of(peers_.issuers, locks_out))
+        record_.harms.push_back({true_now(), "", Victim::monitor, {"monitor"}, Cause::monitor_connectivity});
+      // The plain monitor is down whenever the other is, so that neither is judged for more time.
+      if (!monitor_.running()) return;
+      std::uint64_t turn = second;
+      for (auto& entry : plain_monitors_) {
+        if ((turn += 17) % 60 == 0) entry.second.probe();
+      }
+      if (second % (glance_every / 1s) == 0) glance();
+    });
+  }
+
+  void glance() {
+    for (const auto& target : monitor_.snapshot(false).targets) {
+      if (target->state == TargetState::up) conduct_.shown_up[target->settings->name].push_back(true_now());
+    }
+    for (const auto& [name, plain] : plain_monitors_) {
+      if (plain.shows_up()) plain_conduct_.shown_up[name].push_back(true_now());
+    }
+  }
+
+  void judge(Duration length) {
+    Dependents dependents;
+    for (const auto& entry : hosts_) dependents[entry.first];
+    for (const auto& [name, server] : peers_.servers) dependents[server.issuer().name()].insert(name);
+    record_.incidents = incidents_in(receivers_.front().alerts());
+    record_.outages = find_outages(record_.harms);
+    conduct_.pages = pages_in(record_.incidents, dependents);
+    Scorecard& card = record_.card;
+    score(record_.outages, conduct_, plain_conduct_, card);
+    pipeline_.finish();
+    card.monitor.add(Figure::warnings, static_cast<double>(record_.incidents.size() - conduct_.pages.size()));
+    for (const Caller caller : {Caller::monitor, Caller::plain_monitor}) {
+      Tally& tally = caller == Caller::monitor ? card.monitor : card.plain_monitor;
+      for (const auto& [name, server] : peers_.servers) {
+        tally.add(Figure::target_months, in_seconds(length) / in_seconds(30 * one_day));
+        for (int ban = 0; ban < server.door.bans(caller); ++ban) tally.note(Figure::bans, "by " + name);
+      }
+      if (record_.composed != "noise") continue;
+      tally.add(Figure::noise_months, tally.sum(Figure::target_months));
+      tally.add(Figure::false_page_in_noise, tally.sum(Figure::false_page));
+    }
+  }
+
+  /// What is stored at the end must reach every receiver, once the way there is clear.
+  void await_deliveries() {
+    auto stored = storage::list_incidents(monitor_.database(), {.limit = -1});
+    // An incident that ends in the step that opened it has nothing to tell.
+    const auto untold = [&](const Incident& one) {
+      return one.resolved_at == one.opened_at && !record_.incidents.contains(one.id);
+    };
+    record_.card.monitor.add(Figure::over_at_once, static_cast<double>(std::erase_if(stored, untold)));
+    const auto lost = [&] { return lost_alerts(stored, record_.incidents, receivers_); };
+    network_.way_out.mend();
+    for (Receiver& receiver : receivers_) receiver.mend();
+    for (int minute = 0; minute < 10 && !lost().empty(); ++minute) run_for(1min);
+    for (const std::string& words : lost()) story_.violate("delivery", words);
   }
 
   /// A step that waits for the monitor's next request to a host.
@@ -358,22 +332,31 @@ class World {
   Network network_;
   Peers peers_;
   std::list<Receiver> receivers_;
+  std::map<std::string, Host> addresses_;
   std::list<Users> users_;
+  std::map<std::string, PlainMonitor> plain_monitors_;
+  Conduct conduct_;
+  Conduct plain_conduct_;
   std::list<Prometheus> prometheus_;
   std::map<std::string, Host*> hosts_;
   std::vector<Trigger> triggers_;
-  std::map<std::string, std::ptrdiff_t> requests_;
-  std::optional<std::mt19937_64> idle_reloads_;
+  Time blind_until_;
+  std::optional<Dice> idle_reloads_;
   Monitor monitor_;
   Operator operator_;
   Story story_{record_, peers_, operator_, monitor_.folder()};
-  Pipeline pipeline_{monitor_, peers_, story_, record_};
+  Pipeline pipeline_{monitor_, peers_, operator_, story_, record_.card.monitor};
+  Checks checks_{monitor_, peers_, pipeline_, story_};
+  Expectations expectations_{record_};
 };
 
 }  // namespace
 
-Record play(const Scenario& scenario, std::uint64_t seed, bool idle_reloads) {
-  return World(seed, idle_reloads).play(scenario);
+Record play(const Scenario& scenario, bool idle_reloads) {
+  const auto line = std::ranges::find(scenario, "seed", [](const Line& one) { return one.word(0); });
+  const auto seed = line == scenario.end() ? 0 : parse_integer(line->word(1));
+  if (!seed) throw BadLine(fmt::format("line {}: a seed is a whole number", line->number));
+  return World(*seed, idle_reloads).play(scenario);
 }
 
 }  // namespace mcpcanary::sim

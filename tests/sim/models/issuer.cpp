@@ -1,7 +1,6 @@
 #include "tests/sim/models/issuer.hpp"
 
 #include "base/crypto.hpp"
-#include "base/text.hpp"
 #include "probes/jose/jwt.hpp"
 
 namespace mcpcanary::sim {
@@ -38,19 +37,11 @@ std::string authenticated_client(const http::Request& request) {
 }  // namespace
 
 void Issuer::set(Options& options) {
-  Host::set(options);
   keys.set(options);
   if (jwks_path_ == "/jwks") frozen_keys_ = keys.published();
   options("lifetime", lifetime_);
-  options("metadata_status", metadata_status_);
-  options("jwks_status", jwks_status_);
-  options("jwks_retry_after", jwks_retry_after_);
   options("jwks_path", jwks_path_);
-  options("token_status", token_status_);
-  options("token_path", token_path_);
-  options("authorization_status", authorization_status_);
   options("advertises_pkce", advertises_pkce_);
-  options("introspection_status", introspection_status_);
   options("disabled_clients", disabled_clients_);
   options("one_token_each", one_token_each_);
   options("opaque", opaque_);
@@ -62,35 +53,33 @@ void Issuer::revoke(const std::string& client) {
   for (auto& [token, claims] : tokens_) claims.revoked |= claims.client == client;
 }
 
-std::optional<Keys> Issuer::fetch_keys(const std::string& who) {
-  if (outage() || jwks_status_ != 200) return std::nullopt;
-  return keys.fetch(who).keys;
+std::optional<Refusal> Issuer::reach(const Connection& connection,
+                                     std::initializer_list<std::string_view> endpoints) const {
+  auto failure = meet(connection, endpoints);
+  if (!failure) return failure;
+  const std::string& part = failure->culprit.part;
+  failure->why = part == "jwks"                                 ? Cause::jwks_unavailable
+                 : part.starts_with("token")                    ? Cause::token_endpoint_unavailable
+                 : part == "login"                              ? Cause::sign_in_broken
+                 : part == "metadata"                           ? Cause::discovery_broken
+                 : part == "introspection" || part == "servers" ? Cause::verifier_failure
+                                                                : Cause::issuer_unavailable;
+  return failure;
 }
 
-std::optional<bool> Issuer::is_active(const Claims& token) const {
-  if (outage() || introspection_status_ != 200) return std::nullopt;
-  return !token.revoked && !has(disabled_clients_, token.client);
-}
-
-Claims Issuer::new_claims(const std::string& client, const std::string& audience, bool opaque) {
-  const Time now = std::chrono::floor<std::chrono::seconds>(wall_now());
-  Claims claims{client, std::nullopt, audience, "read", now, now + lifetime_, origin() + iss_suffix_};
-  if (opaque || opaque_) return claims;
+Claims Issuer::new_claims(const std::string& client, const std::string& audience) {
+  const Time now = std::chrono::floor<std::chrono::seconds>(true_now());
+  Claims claims{client, std::nullopt, audience, now, now + lifetime_, origin() + iss_suffix_};
+  if (opaque_) return claims;
   claims.secret = shared_secret_;
   if (shared_secret_.empty()) claims.signer = keys.signer_for(client, audience);
   return claims;
 }
 
-std::optional<Claims> Issuer::sign_in(const std::string& audience) {
-  if (outage() || token_status_ != 200) return std::nullopt;
-  return new_claims("user", audience, false);
-}
-
-std::string Issuer::issue(const std::string& client, const std::string& audience, const std::string& scope, bool opaque,
+std::string Issuer::issue(const std::string& client, const std::string& audience, const std::string& scope,
                           Duration lifetime) {
   if (one_token_each_) revoke(client);
-  Claims claims = new_claims(client, audience, opaque);
-  claims.scope = scope;
+  Claims claims = new_claims(client, audience);
   if (lifetime > 0s) claims.expires_at = claims.issued_at + lifetime;
   std::string token = fingerprint(fmt::format("{} token {}", name(), tokens_.size()));
   Json body = {{"iss", claims.iss},
@@ -123,19 +112,22 @@ const Claims* Issuer::decode(const std::string& token) const {
   return found == tokens_.end() ? nullptr : &found->second;
 }
 
-Cause Issuer::fault(bool of_keys) const {
-  if (outage() || (jwks_status_ != 200 && token_status_ != 200)) return Cause::issuer_unavailable;
-  return of_keys ? Cause::jwks_unavailable : Cause::token_endpoint_unavailable;
-}
-
-http::Response Issuer::answer(const http::Request& request, Connection& /*connection*/) {
+http::Response Issuer::answer(const http::Request& request, Connection& connection) {
   const std::string& path = request.url.path;
+  const char* endpoint = path == "/token"                        ? "token"
+                         : path == "/introspect"                 ? "introspection"
+                         : path == "/jwks" || path == jwks_path_ ? "jwks"
+                         : path.starts_with("/.well-known/")     ? "metadata"
+                                                                 : "login";
+  if (const auto failure = meet(connection, {endpoint})) return reply(*failure);
   if (path == "/token") return answer_token_request(request);
   if (path == "/introspect") return answer_introspection(request);
   if (path == "/jwks" || path == jwks_path_) return answer_keys(request);
-  if (path == "/oauth/authorize") return answer_authorization(request);
+  if (path == "/oauth/authorize") {
+    const bool known = knows_client(field_value(query_of(request.url.text), "client_id"));
+    return known ? reply(200, "<html>Sign in</html>") : oauth_error(400, "invalid_client");
+  }
   if (path == "/clients") return reply(201, dump({{"client_id", std::to_string(++registrations)}}));
-  if (metadata_status_ != 200) return reply(metadata_status_);
   return path == "/.well-known/openid-configuration" ? answer_metadata() : reply(404);
 }
 
@@ -143,7 +135,7 @@ http::Response Issuer::answer_metadata() const {
   Json metadata = {{"issuer", origin()},
                    {"authorization_endpoint", origin() + "/oauth/authorize"},
                    {"registration_endpoint", origin() + "/clients"},
-                   {"token_endpoint", origin() + token_path_},
+                   {"token_endpoint", origin() + "/token"},
                    {"introspection_endpoint", origin() + "/introspect"},
                    {"jwks_uri", origin() + jwks_path_},
                    {"response_types_supported", {"code"}},
@@ -153,26 +145,17 @@ http::Response Issuer::answer_metadata() const {
   return reply(200, dump(metadata));
 }
 
-http::Response Issuer::answer_authorization(const http::Request& request) const {
-  if (authorization_status_ != 200) return reply(authorization_status_);
-  const bool known = knows_client(field_value(query_of(request.url.text), "client_id"));
-  return known ? reply(200, "<html>Sign in</html>") : oauth_error(400, "invalid_client");
-}
-
 http::Response Issuer::answer_keys(const http::Request& request) {
-  Fields headers;
-  if (jwks_retry_after_ > 0s) headers.emplace_back("retry-after", std::to_string(jwks_retry_after_ / 1s));
-  if (jwks_status_ != 200) return reply(jwks_status_, "", headers);
   const bool revalidate = contains(field_value(request.headers, "Cache-Control"), "no-cache");
   const KeyCopy copy =
-      request.url.path == jwks_path_ ? keys.fetch("monitor", revalidate) : KeyCopy{frozen_keys_, wall_now()};
+      request.url.path == jwks_path_ ? keys.fetch("monitor", revalidate) : KeyCopy{frozen_keys_, true_now()};
 
   std::string etag;
   for (const Key& key : copy.keys) etag += key.kid + "/" + key.material + ",";
-  headers = {{"etag", etag}};
+  Fields headers = {{"etag", etag}};
   if (keys.cache_life() > 0s) {
     headers.emplace_back("cache-control", fmt::format("public, max-age={}", keys.cache_life() / 1s));
-    headers.emplace_back("age", std::to_string((wall_now() - copy.made_at) / 1s));
+    headers.emplace_back("age", std::to_string((true_now() - copy.made_at) / 1s));
   }
   if (!etag.empty() && field_value(request.headers, "If-None-Match") == etag) return reply(304, "", headers);
   Json listed = Json::array();
@@ -184,16 +167,13 @@ http::Response Issuer::answer_keys(const http::Request& request) {
 }
 
 http::Response Issuer::answer_introspection(const http::Request& request) const {
-  if (introspection_status_ != 200) return reply(introspection_status_);
   const std::string client = authenticated_client(request);
   if (client.empty() || has(disabled_clients_, client)) return oauth_error(401, "invalid_client");
   const Claims* token = decode(field_value(form_decode(request.body), "token"));
-  return reply(200,
-               dump({{"active", token != nullptr && wall_now() < token->expires_at && is_active(*token) == true}}));
+  return reply(200, dump({{"active", token != nullptr && true_now() < token->expires_at && is_active(*token)}}));
 }
 
 http::Response Issuer::answer_token_request(const http::Request& request) {
-  if (token_status_ != 200) return reply(token_status_);
   if (knows_client(field_value(form_decode(request.body), "client_id"))) return oauth_error(400, "invalid_grant");
   const std::string client = authenticated_client(request);
   if (client.empty() || has(disabled_clients_, client)) return oauth_error(401, "invalid_client");
@@ -202,9 +182,9 @@ http::Response Issuer::answer_token_request(const http::Request& request) {
                    ? grant_refresh(client, field_value(form, "refresh_token"))
                    : std::optional(Json::object());
   if (!grant) return oauth_error(400, "invalid_grant");
-  (*grant)["access_token"] = issue(client, field_value(form, "resource"), field_value(form, "scope"), false);
+  (*grant)["access_token"] = issue(client, field_value(form, "resource"), field_value(form, "scope"));
   (*grant)["expires_in"] = lifetime_ / 1s;
-  mints[client].push_back(wall_now());
+  mints[client].push_back(true_now());
   return reply(200, dump(*grant));
 }
 

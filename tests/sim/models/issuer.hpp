@@ -1,9 +1,7 @@
 #pragma once
 
 #include "base/json_fwd.hpp"
-#include "base/text.hpp"
 #include "tests/sim/models/key_service.hpp"
-#include "tests/sim/models/network.hpp"
 
 namespace mcpcanary::sim {
 
@@ -13,11 +11,10 @@ struct Claims {
   /// Empty for an opaque token, and for one that is signed with a shared secret.
   std::optional<Key> signer;
   std::string audience;
-  std::string scope;
   Time issued_at;
   Time expires_at;
   std::string iss;
-  std::string secret;
+  std::string secret = {};
   bool revoked = false;
 };
 
@@ -32,31 +29,24 @@ class Issuer : public Host {
   /// Revokes every token that a client holds now.
   void revoke(const std::string& client);
 
-  /// What a server gets by fetching the JWKS.
-  std::optional<Keys> fetch_keys(const std::string& who);
-  /// What a server hears by introspection. Empty if that fails.
-  std::optional<bool> is_active(const Claims& token) const;
-  /// A user's token; empty if nobody can sign in.
-  std::optional<Claims> sign_in(const std::string& audience);
-  /// Whether a client that has never met it gets as far as a token, if tokens are being given at all.
-  bool takes_new_users() const {
-    return metadata_status_ == 200 && authorization_status_ == 200 && token_path_ == "/token";
-  }
+  /// What keeps a request from any of these endpoints.
+  std::optional<Refusal> reach(const Connection& connection, std::initializer_list<std::string_view> endpoints) const;
+  bool is_active(const Claims& token) const { return !token.revoked && !has(disabled_clients_, token.client); }
+  bool has_disabled_a_client() const { return !disabled_clients_.empty(); }
+  Claims new_claims(const std::string& client, const std::string& audience);
   /// Loses every client that has registered itself.
   void forget_clients() {
     first_known_client_ = registrations + 1;
     ++times_forgotten;
   }
   /// A token for the monitor. Zero `lifetime` means the usual one.
-  std::string issue(const std::string& client, const std::string& audience, const std::string& scope, bool opaque,
+  std::string issue(const std::string& client, const std::string& audience, const std::string& scope,
                     Duration lifetime = 0s);
   std::string new_refresh_token(const std::string& client);
   static std::string secret_of(const std::string& client) { return "secret-of-" + client; }
 
   /// Null for anything that this issuer did not make.
   const Claims* decode(const std::string& token) const;
-  /// Why it would not serve a sign-in or a key, given that it does not.
-  Cause fault(bool of_keys) const;
   Duration lifetime() const { return lifetime_; }
   const std::string& shared_secret() const { return shared_secret_; }
 
@@ -65,6 +55,8 @@ class Issuer : public Host {
   std::map<std::string, std::vector<Time>> mints;
   /// The keys of all the monitor's tokens, in order.
   std::vector<Key> shown_signers;
+  /// When the monitor last failed to fetch the JWKS.
+  Time poll_failed_at;
   int refresh_tokens_replayed = 0;
   /// By the monitor.
   int registrations = 0;
@@ -78,26 +70,16 @@ class Issuer : public Host {
     bool used = false;
   };
 
-  Claims new_claims(const std::string& client, const std::string& audience, bool opaque);
   http::Response answer_metadata() const;
   http::Response answer_keys(const http::Request& request);
   http::Response answer_token_request(const http::Request& request);
   http::Response answer_introspection(const http::Request& request) const;
-  http::Response answer_authorization(const http::Request& request) const;
   bool knows_client(const std::string& id) const { return parse_integer(id) >= first_known_client_; }
   std::optional<Json> grant_refresh(const std::string& client, const std::string& presented);
 
   Duration lifetime_ = 1h;
-  int metadata_status_ = 200;
-  int jwks_status_ = 200;
-  Duration jwks_retry_after_ = 0s;
-  int token_status_ = 200;
-  /// What the metadata says. Only /token works.
-  std::string token_path_ = "/token";
-  int authorization_status_ = 200;
   bool advertises_pkce_ = true;
   int first_known_client_ = 1;
-  int introspection_status_ = 200;
   std::vector<std::string> disabled_clients_;
   /// Each mint revokes the client's earlier tokens.
   bool one_token_each_ = false;

@@ -1,8 +1,5 @@
 #include "tests/sim/models/key_service.hpp"
 
-#include "base/clock.hpp"
-#include "base/text.hpp"
-
 namespace mcpcanary::sim {
 
 void KeyService::set(Options& options) {
@@ -40,9 +37,9 @@ void KeyService::sign_with(const Key& key, const std::string& server) {
 }
 
 void KeyService::roll_out(const Key& key, Duration over) {
-  rollout_ = {key, wall_now(), std::max<Duration>(over, 1ms)};
+  rollout_ = {key, true_now(), std::max<Duration>(over, 1ms)};
   ever_published_.insert(key);
-  VirtualClock::current()->schedule(steady_now() + over, [this, key] {
+  after(over, [this, key] {
     sign_with(key, "");
     published_ = {key};
     rollout_.reset();
@@ -50,18 +47,18 @@ void KeyService::roll_out(const Key& key, Duration over) {
 }
 
 bool KeyService::reaches_last_replica(const std::string& who) {
-  return (random_balancer_ ? random_() : ++requests_[who]) % replicas_ == 0;
+  return (random_balancer_ ? dice_.next() : ++requests_[who]) % replicas_ == 0;
 }
 
 bool KeyService::reaches_new_replica() {
-  return rollout_ && Duration(random_() % rollout_->over.count()) < wall_now() - rollout_->began;
+  return rollout_ && Duration(dice_.next() % rollout_->over.count()) < true_now() - rollout_->began;
 }
 
 KeyCopy KeyService::fetch(const std::string& who, bool revalidate) {
   const bool through_cache =
       (cache_for_ == "all" || (cache_for_ == "monitor") == (who == "monitor")) && !(revalidate && cache_revalidates_);
-  if (through_cache && cached_ && wall_now() < cached_->made_at + cache_) return *cached_;
-  KeyCopy copy{reaches_new_replica() ? Keys{rollout_->key} : published_, wall_now()};
+  if (through_cache && cached_ && true_now() < cached_->made_at + cache_) return *cached_;
+  KeyCopy copy{reaches_new_replica() ? Keys{rollout_->key} : published_, true_now()};
   if (reaches_last_replica("keys " + who)) {
     std::erase_if(copy.keys, [&](const Key& key) { return key.kid == replica_lacks_; });
   }
@@ -87,17 +84,17 @@ std::set<Key> KeyService::signers() const {
 }
 
 void KeyService::note_signers() {
-  for (const Key& key : signers()) last_signing_[key] = wall_now();
+  for (const Key& key : signers()) last_signing_[key] = true_now();
 }
 
 std::optional<Time> KeyService::last_signing(const Key& key) const {
-  if (signers().contains(key)) return wall_now();
+  if (signers().contains(key)) return true_now();
   return last_signing_.contains(key) ? std::optional(last_signing_.at(key)) : std::nullopt;
 }
 
 bool KeyService::serves_everywhere(const Key& key) const {
   const bool cache_lacks_it =
-      cache_for_ != "monitor" && cached_ && wall_now() < cached_->made_at + cache_ && !has(cached_->keys, key);
+      cache_for_ != "monitor" && cached_ && true_now() < cached_->made_at + cache_ && !has(cached_->keys, key);
   return has(published_, key) && key.kid != replica_lacks_ && !rollout_ && !cache_lacks_it;
 }
 

@@ -1,11 +1,8 @@
 #pragma once
 
-#include <map>
-#include <random>
 #include <set>
 
-#include "diagnosis/cause.hpp"
-#include "tests/sim/scenario.hpp"
+#include "tests/sim/models/host.hpp"
 
 namespace mcpcanary::sim {
 
@@ -29,7 +26,7 @@ struct KeyCopy {
 /// publishing key A and signing with it.
 class KeyService {
  public:
-  explicit KeyService(std::uint64_t seed) : random_(seed) {}
+  explicit KeyService(std::uint64_t seed) : dice_(seed) {}
 
   void set(Options& options);
   void publish(const Key& key);
@@ -67,7 +64,7 @@ class KeyService {
   /// To call before the signers change.
   void note_signers();
 
-  std::mt19937_64 random_;
+  Dice dice_;
   int replicas_ = 2;
   bool random_balancer_ = false;
   /// The kid that the last replica does not list, and the one that it signs with.

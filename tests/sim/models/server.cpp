@@ -3,7 +3,6 @@
 #include <fmt/chrono.h>
 
 #include "base/json.hpp"
-#include "base/text.hpp"
 
 namespace mcpcanary::sim {
 namespace {
@@ -11,35 +10,34 @@ namespace {
 std::string presented_token(const http::Request& request) {
   if (request.secret_headers.empty()) return "";
   const auto& [name, value] = request.secret_headers.front();
-  if (name == "Authorization") return std::string(value.reveal().substr(std::string_view("Bearer ").size()));
-  return name == "X-API-Key" ? std::string(value.reveal()) : "";
+  return name == "Authorization" ? std::string(value.reveal().substr(std::string_view("Bearer ").size())) : "";
 }
 
 }  // namespace
 
-void Gateway::set(Options& options) {
-  Host::set(options);
-  options("status", status_);
-}
-
-std::optional<Refusal> Gateway::failure() const {
-  if (const auto cause = outage()) return Refusal{*cause, 0};
-  return status_ == 200 ? std::nullopt : std::optional(Refusal{Cause::http_error, status_});
-}
-
 http::Response Gateway::answer(const http::Request& request, Connection& connection) {
-  return status_ == 200 ? servers_by_path.at(request.url.path)->answer(request, connection) : reply(status_);
+  const auto server = servers.find(request.url.path.substr(request.url.path.rfind('/') + 1));
+  return server == servers.end() ? reply(404) : server->second->answer(request, connection);
+}
+
+int Server::Crowd::requests_at(Time when) const {
+  if (!peak_at) return requests;
+  const Duration from_night = std::chrono::abs((when - story_start + one_day - *peak_at) % one_day - 12h);
+  return static_cast<int>(requests * (3h + from_night) / 15h);
 }
 
 Server::Server(std::string name, Issuer& issuer, Gateway* gateway, std::uint64_t seed)
-    : Host(std::move(name)), verifier(issuer, this->name()), issuer_(issuer), gateway_(gateway), random_(seed) {
-  if (gateway != nullptr) gateway->servers_by_path["/" + this->name()] = this;
+    : Host(std::move(name)), verifier(issuer, this->name()), issuer_(issuer), gateway_(gateway), balancer_(seed) {
+  url_ = front().origin() + (gateway == nullptr ? "/mcp" : "/" + this->name());
+  if (gateway != nullptr) gateway->servers[this->name()] = this;
 }
 
 void Server::set(Options& options) {
-  Host::set(options);
+  door.set(options);
   verifier.set(options);
+  conversations_.set(options);
   std::optional<Duration> certificate_left;
+  bool reset_counters = false;
   options("certificate_left", certificate_left);
   options("random_balancer", random_balancer_);
   options("empty_refusals", empty_refusals_);
@@ -47,87 +45,72 @@ void Server::set(Options& options) {
   options("guarded", guarded_);
   options("open_greeting", open_greeting_);
   options("takes_unsigned_tokens", takes_unsigned_tokens_);
-  options("drops_header", drops_header_);
-  options("firewall", firewall_);
-  options("throttles_with_403", throttles_with_403_);
-  options("bans", bans_);
-  options("status", status_);
-  options("last_replica_status", last_replica_status_);
-  options("anonymous_status", anonymous_status_);
-  options("serves_html", serves_html_);
-  options("new_users", new_users_);
-  options("metadata_status", metadata_status_);
   options("wrong_resource", wrong_resource_);
-  bool reset_counters = false;
   options("reset_counters", reset_counters);
-  if (reset_counters) counters = {};
+  options("new_users", crowd.has_newcomers);
   options("requests", crowd.requests);
   options("anonymous", crowd.anonymous);
+  options("batch", crowd.batch);
   options("junk", crowd.junk);
-  options("shuts_out_users", crowd.shut_out);
-  conversations_.set(options);
-  if (certificate_left) certificate_expiry_ = wall_now() + *certificate_left;
+  options("patience", crowd.patience);
+  options("peak_at", crowd.peak_at);
+  if (reset_counters) counters = {};
+  if (certificate_left) certificate_expiry_ = true_now() + *certificate_left;
 }
 
-std::optional<Refusal> Server::authorize(const Claims* token, std::size_t replica) {
+void Server::count(int status, int requests) {
+  if (status != 0) (status == 401 ? counters.refused : counters.others) += requests;
+}
+
+double Server::place_of(std::size_t replica) const {
+  return 1 - (static_cast<double>(replica) + 0.5) / static_cast<double>(verifier.replicas());
+}
+
+std::optional<Refusal> Server::reach(Connection& connection, std::size_t replica, std::string_view part) {
+  if (auto failure = gateway_ == nullptr ? std::nullopt : gateway_->meet(connection)) return failure;
+  if (auto failure = door.admit(connection)) return failure;
+  auto failure = meet(connection, {part}, Stage::arrival, place_of(replica));
+  const bool unanswered = failure && failure->status == 0 && failure->why != Cause::timeout;
+  return gateway_ != nullptr && unanswered ? Refusal{Cause::http_error, 502, "", {}, failure->culprit} : failure;
+}
+
+std::optional<Refusal> Server::authorize(const Claims* token, const Connection& connection, std::size_t replica) {
   if (!guarded_) return std::nullopt;
-  if (token == nullptr || drops_header_) return Refusal{Cause::auth_rejected, 401, "Missing Authorization header"};
-  return verifier.check(*token, url(), replica);
-}
-
-std::optional<Refusal> Server::authorize_monitor(const std::string& token, std::size_t replica) {
-  const Claims* claims = issuer_.decode(token);
-  auto refusal = authorize(claims, replica);
-  if (claims != nullptr && claims->signer) {
-    refused_to_monitor.erase(*claims->signer);
-    if (refusal) refused_to_monitor.insert(*claims->signer);
-  }
-  if (refusal && refusal->why == Cause::token_revoked) revocations_met.push_back(wall_now());
+  auto refusal = token == nullptr ? Refusal{Cause::auth_rejected, 401, "Missing Authorization header"}
+                                  : meet(connection, {}, Stage::guard, place_of(replica));
+  if (!refusal) refusal = verifier.check(*token, url_, connection, replica);
+  if (refusal) door.note_refusal(connection);
+  if (connection.caller == Caller::monitor && token != nullptr && token->signer)
+    refuses_monitor[*token->signer] = refusal.has_value();
+  // Whatever the server says, all that can be known of it from outside is that people are refused.
+  if (refusal && refusal->culprit.part == "users") refusal->why = Cause::refusal_spike;
   return refusal;
 }
 
-std::optional<Refusal> Server::failure_before_the_guard(std::size_t replica) const {
-  if (firewall_) return Refusal{Cause::request_blocked, 403, "<html><h1>Sorry, you have been blocked</h1></html>"};
-  if (throttles_with_403_) return Refusal{Cause::rate_limited, 403, "rate limit exceeded", {{"retry-after", "30"}}};
-  if (status_ != 200) return Refusal{status_ == 429 ? Cause::rate_limited : Cause::http_error, status_};
-  if (last_replica_status_ != 200 && replica == verifier.replicas() - 1) {
-    return Refusal{Cause::intermittent_failure, last_replica_status_};
+std::optional<Refusal> Server::call(const Claims* token, Connection& connection, bool has_older_client) {
+  const std::size_t replica = connection.luck % verifier.replicas();
+  auto refusal = reach(connection, replica);
+  if (!refusal) refusal = authorize(token, connection, replica);
+  // The plain monitor's one request begins no session, and it reads only the status.
+  if (!refusal && connection.caller == Caller::user) {
+    refusal =
+        conversations_.call(replica, meet(connection, {}, Stage::conversation, place_of(replica)), has_older_client);
   }
-  if (serves_html_) return Refusal{Cause::protocol_error, 200, "<html>Welcome</html>"};
-  return std::nullopt;
-}
-
-std::optional<Refusal> Server::call(const Claims* token, std::size_t replica) {
-  auto refusal = serve_call(token, replica);
-  // The intruder's steady knocking would be all the traffic of a quiet night.
-  if (token != nullptr && token->client != "intruder") count(refusal ? refusal->status : 200);
+  if (refusal && refusal->culprit.host.empty()) refusal->culprit.host = name();
   return refusal;
 }
 
-void Server::count(int status) {
-  if (status != 0) ++(status == 401 ? counters.refused : counters.others);
-}
-
-std::optional<Refusal> Server::serve_call(const Claims* token, std::size_t replica) {
-  replica %= verifier.replicas();
-  if (auto failure = gateway_ == nullptr ? std::nullopt : gateway_->failure()) return failure;
-  if (const auto cause = outage()) return Refusal{*cause, 0};
-  if (auto failure = failure_before_the_guard(replica)) return failure;
-  if (token == nullptr && anonymous_status_ != 0) return Refusal{Cause::http_error, anonymous_status_};
-  if (auto refusal = authorize(token, replica)) return refusal;
-  if (crowd.shut_out && token != nullptr) return Refusal{Cause::refusal_spike, 401};
-  return conversations_.call(0, replica);
+std::optional<Refusal> Server::find_issuer(Connection& connection) {
+  auto refusal = reach(connection, connection.luck % verifier.replicas(), "metadata");
+  if (refusal && refusal->culprit.part == "metadata") refusal->why = Cause::sign_in_broken;
+  return refusal || !wrong_resource_ ? refusal : Refusal{Cause::sign_in_broken, 200, "", {}, {name(), "metadata"}};
 }
 
 http::Response Server::refuse(const Refusal& refusal) {
-  refusals_.push_back(wall_now());
-  while (refusals_.front() < wall_now() - 10min) refusals_.pop_front();
-  if (bans_ && refusals_.size() >= 5) banned_at.push_back(wall_now());
-
   const std::tm date = fmt::gmtime(static_cast<std::time_t>(unix_seconds(verifier.clock())));
   Fields headers = {{"date", fmt::format("{:%a, %d %b %Y %H:%M:%S} GMT", date)}};
   if (redirects_) {
-    headers.emplace_back("location", fmt::format("https://login.example/?state={}", random_()));
+    headers.emplace_back("location", fmt::format("https://login.example/?state={}", balancer_.next()));
     return reply(302, "", std::move(headers));
   }
   if (!empty_refusals_) {
@@ -138,38 +121,33 @@ http::Response Server::refuse(const Refusal& refusal) {
   return reply(refusal.status, "", std::move(headers));
 }
 
-http::Response Server::answer_metadata() const {
-  const std::string resource = wrong_resource_ ? replace_all(url(), "https:", "http:") : url();
-  return reply(metadata_status_, dump({{"resource", resource}, {"authorization_servers", {issuer_.origin()}}}));
-}
-
 http::Response Server::answer(const http::Request& request, Connection& connection) {
   http::Response response = serve(request, connection);
-  count(response.status);
+  count(response.status, 1);
   return response;
 }
 
 http::Response Server::serve(const http::Request& request, Connection& connection) {
-  if (!connection.replica) connection.replica = random_balancer_ ? random_() : connections_++;
+  if (!connection.replica) connection.replica = random_balancer_ ? balancer_.next() : connections_++;
   const std::size_t replica = conversations_.route(request, *connection.replica) % verifier.replicas();
-  if (const auto failure = failure_before_the_guard(replica)) {
-    return reply(failure->status, failure->words, failure->headers);
+  const bool of_metadata = request.url.path.starts_with("/.well-known/oauth-protected-resource/");
+  if (const auto failure = reach(connection, replica, of_metadata ? "metadata" : "")) return reply(*failure);
+  if (of_metadata) {
+    const std::string resource = wrong_resource_ ? replace_all(url_, "https:", "http:") : url_;
+    return reply(200, dump({{"resource", resource}, {"authorization_servers", {issuer_.origin()}}}));
   }
-  if (request.url.path == "/.well-known/oauth-protected-resource/mcp") return answer_metadata();
-  if (request.url.text != url()) return reply(404);
+  if (request.url.text != url_) return reply(404);
   if (request.method != "POST") return reply(request.method == "DELETE" ? 200 : 405);
   const std::string token = presented_token(request);
-  if (token.empty() && anonymous_status_ != 0) return reply(anonymous_status_);
   const Json message = Json::parse(request.body);
   const std::string method = text_at(message, "method");
   if (const int status = conversations_.status_of_gateway(method); status != 0) return reply(status);
   const bool unchecked = (takes_unsigned_tokens_ && token.ends_with('.')) ||
                          (open_greeting_ && (method == "server/discover" || method == "initialize"));
-  if (!unchecked) {
-    if (const auto refusal = authorize_monitor(token, replica)) return refuse(*refusal);
-  }
-
-  http::Response response = conversations_.answer(request, message, replica);
+  if (const auto refusal = unchecked ? std::nullopt : authorize(issuer_.decode(token), connection, replica))
+    return refuse(*refusal);
+  const auto fault = meet(connection, {}, Stage::conversation, place_of(replica));
+  http::Response response = conversations_.answer(request, message, replica, fault ? fault->way : "");
   response.certificate_expiry = certificate_expiry_;
   return response;
 }

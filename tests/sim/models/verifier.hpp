@@ -4,15 +4,7 @@
 
 namespace mcpcanary::sim {
 
-/// Why a call failed. The model knows the true cause; a client sees only the status, the words and the headers.
-struct Refusal {
-  Cause why;
-  int status = 401;
-  std::string words;
-  Fields headers = {};
-};
-
-/// How a server's replicas check tokens. Each keeps the JWKS for ten minutes, and fetches it again for an unknown kid
+/// How a server's replicas check tokens. Each keeps the JWKS for a while, and fetches it again for an unknown kid
 /// unless it has tried within the last 30 s.
 class Verifier {
  public:
@@ -22,41 +14,39 @@ class Verifier {
   /// Empties every replica's cache, as a restart does.
   void flush() { replicas_.assign(replicas_.size(), {}); }
   /// Empty if the token is good for this audience.
-  std::optional<Refusal> check(const Claims& token, const std::string& audience, std::size_t replica);
+  std::optional<Refusal> check(const Claims& token, const std::string& audience, const Connection& connection,
+                               std::size_t replica);
 
   /// Whether a replica lacks the key and would not fetch it for a token.
   bool would_miss(const Key& key) const;
+  Duration cache_life() const { return cache_frozen_ ? Duration::max() : cache_life_; }
   std::size_t replicas() const { return replicas_.size(); }
-  Time clock() const { return wall_now() + clock_ahead_ - clock_behind_; }
+  Time clock() const { return true_now() + clock_ahead_ - clock_behind_; }
+
+  /// When a replica last failed to fetch the JWKS.
+  std::optional<Time> fetch_failed_at;
 
  private:
   struct Replica {
     Keys keys;
     std::optional<Time> fetched_at;
     std::optional<Time> tried_at;
+    /// Of its last fetch.
+    std::optional<Refusal> failure;
   };
 
   bool fetches_for(const Key& signer, const Replica& replica) const;
-  std::optional<Refusal> check_signature(const Claims& token, std::size_t index);
-  std::optional<Refusal> check_times(const Claims& token) const;
-  std::optional<Refusal> check_claims(const Claims& token, const std::string& audience) const;
+  std::optional<Refusal> check_signature(const Claims& token, const Connection& to_issuer, std::size_t index);
 
   Issuer& issuer_;
   std::string server_;
   std::vector<Replica> replicas_{1};
   /// It asks the issuer about each token, and so sees a revocation.
   bool introspects_ = false;
+  Duration cache_life_ = 10min;
   bool cache_frozen_ = false;
-  /// It fetches the JWKS only every ten minutes, and keeps the keys that it has if that fails.
+  /// It fetches the JWKS only when its copy is too old, and keeps the keys that it has if that fails.
   bool refreshes_on_schedule_ = false;
-  /// It is set up with another issuer's JWKS.
-  bool wrong_keys_ = false;
-  bool broken_ = false;
-  bool last_replica_broken_ = false;
-  bool takes_opaque_tokens_ = true;
-  bool wrong_audience_ = false;
-  std::string algorithm_ = "EdDSA";
-  std::string scope_ = "read";
   Duration clock_ahead_{};
   Duration clock_behind_{};
   /// Zero for no limit.

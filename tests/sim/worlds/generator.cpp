@@ -1,143 +1,109 @@
-#include "tests/sim/worlds/generator.hpp"
+// Draws what a world has, how it is configured, and how many faults it gets.
 
-#include "base/text.hpp"
 #include "tests/sim/worlds/script.hpp"
 
 namespace mcpcanary::sim {
 namespace {
 
-const std::vector<Fault>& faults() {
-  static const std::vector<Fault> all = [] {
-    std::vector<Fault> list = key_faults();
-    for (const auto& more : {issuer_faults(), server_faults(), client_faults(), gate_faults()})
-      list.insert(list.end(), more.begin(), more.end());
-    return list;
-  }();
-  return all;
+std::string credential_for(const std::string& issuer) { return issuer == "auth" ? "main" : issuer + "_client"; }
+
+void add_issuer(Script& script, const std::string& name) {
+  const auto lifetime = script.one_of<Duration>({5min, 15min, 30min, 1h, 1h, name == "auth" ? 1h : 8h});
+  if (name == "auth") script.lifetime = lifetime;
+  script.declare("issuer", name,
+                 {"lifetime=" + span(lifetime), script.chance(30) ? "cache=" + span(script.scale(10s, 10min)) : "",
+                  script.maybe(15, "advertises_pkce=false"), script.maybe(name == "auth" ? 0 : 30, "opaque=true")});
+  script.declare(
+      "credential", credential_for(name),
+      {"from=" + name, "grace_period=" + span(lifetime + script.between(0s, 10min)),
+       script.maybe(20, "type=refresh_token"), script.maybe(40, "resource=none"),
+       script.maybe(20, "check_token_endpoint=true"), script.one_of({"", "", "", "via=both", "via=addresses"})});
 }
 
-void write_first_fault(Script& script, const Fault& fault) {
-  script.fault_at = script.between(15min, 40min);
-  const bool takes_issuer = (fault.needs & (Fault::issuer | Fault::credential)) != 0;
-  if (!takes_issuer && script.chance(40)) {
-    // A correct rotation, which may be at any stage when the fault begins. Key A stays for the rest of the story.
-    const Duration start = script.between(1min, 40min);
-    script.at(start, "auth publish B");
-    script.at(start + script.between(12min, 15min), "auth sign B");
+void add_server(Script& script, const std::string& name, const std::string& place) {
+  const std::string issuer = name == "search" ? "auth" : script.one_of(script.names("issuer"));
+  const bool introspects = script.option("issuer", issuer, "opaque") == "true" || script.chance(10);
+  script.declare("server", name,
+                 {"trusts=" + issuer, place, "new_users=true patience=" + span(script.between(2min, 10min)),
+                  fmt::format("replicas={}", script.one_of({1, 2, 2, 3, 4})), script.maybe(80, "random_balancer=true"),
+                  script.maybe(15, "open_greeting=true"),
+                  script.one_of({"key_cache=1m", "key_cache=5m", "key_cache=10m", "key_cache=10m", "key_cache=1h"}),
+                  script.maybe(25, "refreshes_on_schedule=true"), introspects ? "introspects=true" : "",
+                  script.maybe(10, "expiry_margin=60s"), script.maybe(15, "bans=true"),
+                  script.one_of({"", "", "legacy=true", "modern=false legacy=true",
+                                 "modern=false legacy=true local_sessions=true affinity=cookie"}),
+                  script.one_of({"", "", "", "", "empty_refusals=true", "empty_refusals=true", "redirects=true"})});
+  script.declare("target", name,
+                 {"credential=" + credential_for(issuer), script.maybe(50, "call.tool=search call.expect_text=pong")});
+  // Only a 401 starts a sign-in, and a gateway counts nothing else as a refusal.
+  if (script.option("server", name, "redirects") == "true") return;
+  script.declare("target", name, {script.one_of({"", "sign_in=true", "sign_in.register=true"})});
+  if (!script.chance(25)) return;
+  script.declare("prometheus", "metrics", {script.one_of({"scrape_interval=15s", "scrape_interval=30s"})});
+  script.declare("target", name, {"traffic.preset=traefik traffic.match.service=" + name});
+  script.declare("server", name,
+                 {fmt::format("requests={}", script.scale(10, 1200)), fmt::format("anonymous={}", script.scale(1, 75)),
+                  "peak_at=" + span(script.between(0s, one_day))});
+}
+
+void add_hosts(Script& script) {
+  add_issuer(script, "auth");
+  if (script.chance(30)) add_issuer(script, "partner");
+  if (script.chance(10)) add_issuer(script, "staff");
+  add_server(script, "search", "");
+  if (script.chance(70)) add_server(script, "billing", "");
+  const std::string shared = script.one_of({"", "", "", "", "gateway", "address"});
+  if (shared.empty()) return;
+  script.declare(shared, shared == "gateway" ? "edge" : "cluster");
+  for (int nth = 2 + script.below(5); nth > 0; --nth)
+    add_server(script, fmt::format("app{}", nth), shared == "gateway" ? "behind=edge" : "at=cluster");
+  if (shared == "address" && script.chance(30)) script.declare("issuer", "auth", {"at=cluster"});
+}
+
+/// The monitor has a hard life in every world: it is edited, stopped and killed, and one of its receivers dies.
+void add_operations(Script& script) {
+  const auto some_time = [&] { return script.between(10s, script.end - 10min); };
+  for (const char* edit : {"monitor target search labels.team=search", "monitor credential main leeway=30s",
+                           R"(monitor credential main scopes=["read","write"])", "monitor credential main via=both"}) {
+    if (script.chance(15)) script.at(some_time(), {edit});
   }
-  fault.write(script);
-  if ((fault.needs & Fault::credential) != 0)
-    script.end = std::max(script.end, script.repair_at + std::min<Duration>(script.lifetime, 2h) / 2 + 5min);
-}
-
-/// It begins shortly before the first, or while that lasts. Gives null for a choice that the world cannot have.
-const Fault* write_second_fault(Script& script, const Fault& first) {
-  std::vector<const Fault*> choices;
-  for (const Fault& fault : faults()) {
-    const int conflicts = (fault.needs & Fault::availability) != 0 ? Fault::availability | Fault::credential
-                          : (fault.needs & Fault::issuer) != 0     ? Fault::credential
-                                                                   : 0;
-    if ((fault.needs & Fault::second) != 0 && (first.needs & conflicts) == 0) choices.push_back(&fault);
+  const Duration restart = some_time();
+  const std::string downtime = "for=" + span(script.scale(1s, 3min));
+  if (script.chance(20)) {
+    script.at(restart, {"monitor", script.one_of({"crash", "stop"}), downtime});
+  } else if (script.chance(30)) {
+    // These are the worst moments: amid a probe, a mint or an alert.
+    script.at(restart, {"when", script.one_of({"asked search", "asked auth", "refreshing auth", "asked pager"}),
+                        span(script.scale(5ms, 900ms)), "monitor crash", downtime});
   }
-  const Fault& second = *choices[script.random() % choices.size()];
-  Script both = script;
-  const bool same_server = (first.needs & Fault::server) == 0 && (second.needs & Fault::words) == 0 && both.chance(50);
-  both.victim = same_server ? "search" : "billing";
-  both.fault_at = both.between(std::max<Duration>(script.fault_at, 7min) - 5min,
-                               std::max<Duration>(script.repair_at, script.fault_at + 2min));
-  second.write(both);
-  // The judge tells two faults apart by their causes.
-  const auto names_it = [&](const auto& step) {
-    return step.second.starts_with("expect ") && contains(step.second, both.cause);
-  };
-  if (std::any_of(script.steps.begin(), script.steps.end(), names_it)) return nullptr;
-  both.end = std::max(both.end, script.end) + 15min;
-  script = std::move(both);
-  return &second;
-}
-
-void add_harmless_changes(Script& script) {
-  const auto some_time = [&] { return script.between(10s, script.end - 5min); };
-  if (script.chance(30)) script.at(some_time(), "billing set tools=fetch,search");
-  if (script.chance(30)) script.at(some_time(), "monitor target search labels.team=search");
-  if (script.chance(30)) script.at(some_time(), "monitor credential main leeway=30s");
-  if (script.chance(30) && !script.keeps_keys) {
-    const Duration added = some_time();
-    script.at(added, "auth publish unused");
-    script.at(added + script.between(1s, 4min), "auth remove unused");
-  }
-}
-
-void add_restart(Script& script) {
-  const std::string length = " for=" + span(script.between(1s, 3min));
-  const auto downtime = [&](Duration from) {
-    const bool unattended = script.unattended && from >= script.fault_at && from < script.repair_at;
-    return length + (unattended ? " unattended=true" : "");
-  };
-  if (script.chance(25)) {
-    const Duration when = script.between(10s, script.end - 10min);
-    script.at(when, "monitor " + std::string(script.one_of({"crash", "stop"})) + downtime(when));
-  } else if (script.chance(40)) {
-    // At the worst moments: amid the probes that find the fault or its repair, or amid the alerts.
-    const Duration from = script.fault_at == 0s ? script.between(10s, script.end - 10min)
-                                                : script.one_of({script.fault_at, script.repair_at});
-    const char* host = script.one_of({"search", "auth", "pager", "pager"});
-    const Duration delay = script.between(0ms, host == std::string_view("pager") ? 90ms : 900ms);
-    script.at(from, fmt::format("when asked {} {} monitor crash{}", host, span(delay), downtime(from)));
-  }
-}
-
-void add_dead_receiver(Script& script) {
-  if (!script.chance(50)) return;
-  script.declarations.emplace_back("receiver chat");
-  const Duration died = script.between(0s, script.end - 10min);
-  script.at(died, "chat set " + std::string(script.one_of({"network=refusing", "network=hanging", "status=503"})));
-  script.at(script.between(died, script.end - 6min), "chat set network=up status=200");
-}
-
-void choose_peers(Script& script, int needs) {
-  script.lifetime = script.one_of<Duration>({20min, 30min, 1h, 1h});
-  if (script.chance(40)) script.servers["docs"];
-  for (auto& [name, options] : script.servers) {
-    if (name != "search") options = script.one_of({"", " replicas=2"});
-    if (script.chance(20)) options += " open_greeting=true";
-    if (name == "billing" && script.chance(40))
-      options += script.one_of({" legacy=true", " modern=false legacy=true",
-                                " modern=false legacy=true local_sessions=true affinity=cookie",
-                                " modern=false legacy=true discover_status=401"});
-  }
-  if ((needs & Fault::issuer) == 0 && script.chance(30)) script.issuer += " cache=" + span(script.between(1s, 1min));
-  if ((needs & Fault::words) == 0)
-    script.servers["search"] +=
-        script.one_of({"", "", "", "", " empty_refusals=true", " empty_refusals=true", " redirects=true"});
-  if ((needs & Fault::credential) != 0) return;
-  if (script.chance(25)) script.credential += " type=refresh_token";
-  if (script.chance(40)) script.credential += " resource=none";
-  if (script.chance(30)) script.credential += " via=" + std::string(script.one_of({"both", "addresses"}));
+  if (!script.chance(40)) return;
+  script.declare("receiver", "chat");
+  const Duration died = some_time();
+  script.at(died, {"chat fail", script.one_of({"refusing", "hanging", "503"}), "for=" + span(script.scale(1min, 2h))});
 }
 
 }  // namespace
 
-Generated generate(std::uint64_t seed) {
-  // Seeds take the faults in turn. The last few of each round are the worlds with real traffic.
-  constexpr std::size_t round = 90;
-  static const std::vector<Fault> of_traffic = traffic_faults();
-  const std::size_t place = seed % round;
-  const Fault* fault = place < faults().size() ? &faults()[place] : nullptr;
-  if (round - place <= of_traffic.size()) fault = &of_traffic[round - place - 1];
+std::string generate(std::uint64_t seed) {
   Script script(seed);
-  Generated world{fault == nullptr ? "healthy" : fault->name};
-  choose_peers(script, fault == nullptr ? Fault::nothing : fault->needs);
-  fault == nullptr ? write_healthy(script) : write_first_fault(script, *fault);
-  if (const Fault* second = fault != nullptr && script.chance(50) ? write_second_fault(script, *fault) : nullptr) {
-    world.kind += std::string(" and ") + second->name;
-    world.overlapping = true;
+  add_hosts(script);
+  const std::string proxy = script.maybe(20, "proxy=http://proxy.example:3128");
+  for (const char* kind : {"target", "credential"}) {
+    for (const std::string& name : script.names(kind)) script.declare(kind, name, {proxy});
   }
-  add_harmless_changes(script);
-  if (fault == nullptr || (fault->needs & Fault::running_monitor) == 0) add_restart(script);
-  add_dead_receiver(script);
-  world.text = script.text();
-  return world;
+  if (script.chance(30)) script.declare("credential", "main", {"min_prepublish=1h"});
+  if (script.chance(20)) add_gated_rotation(script);
+  const int faults = script.one_of({0, 1, 1, 2});
+  script.declare("seed", std::to_string(seed), {faults == 0 ? "composed=noise" : "composed=faults"});
+  Duration from = script.between(20min, 40min);
+  for (int nth = 0; nth < faults; ++nth) {
+    const Duration lasts = add_fault(script, from);
+    // The second begins shortly before the first, or while that lasts.
+    from += script.between(-5min, lasts);
+  }
+  add_noise(script);
+  add_operations(script);
+  return script.text();
 }
 
 }  // namespace mcpcanary::sim

@@ -1,59 +1,44 @@
 #include "tests/sim/worlds/script.hpp"
 
-#include <algorithm>
-
-#include "base/text.hpp"
-
 namespace mcpcanary::sim {
 
-std::string span(Duration duration) {
-  const auto minutes = duration / 1min;
-  const Duration rest = duration % 1min;
-  return (minutes > 0 ? fmt::format("{}m", minutes) : "") +
-         (rest > 0s || minutes == 0 ? fmt::format("{}s", in_seconds(rest)) : "");
+void Script::declare(const std::string& kind, const std::string& name, Words options) {
+  auto& declared = declarations_[kind][name];
+  for (const std::string& option : split(join(options, " "), " "))
+    declared[option.substr(0, option.find('='))] = option.substr(option.find('=') + 1);
 }
 
-void Script::expect(const std::string& expected, Duration within, const std::string& more) {
-  cause = expected;
-  at(fault_at, fmt::format("expect {} within={} {}", cause, span(within), more));
-  // Long enough to be seen even if the monitor crashes at the last moment and has to count again.
-  repair_at = fault_at + within + std::min<Duration>(within, 12min) + between(4min, 12min);
+std::string Script::option(const std::string& kind, const std::string& name, const std::string& key) const {
+  const auto& declared = declarations_.at(kind).at(name);
+  return declared.contains(key) ? declared.at(key) : "";
 }
 
-void Script::repair(std::initializer_list<std::string> repairs, Duration ends_within) {
-  for (const std::string& step : repairs) at(repair_at, step);
-  at(repair_at, fmt::format("expect end of={} within={}", cause, span(ends_within)));
-  end = std::max<Duration>(end, repair_at + ends_within + 15min);
+std::vector<std::string> Script::names(const std::string& kind) const {
+  std::vector<std::string> all;
+  if (!declarations_.contains(kind)) return all;
+  for (const auto& entry : declarations_.at(kind)) all.push_back(entry.first);
+  return all;
 }
 
-void Script::switch_key(Duration when) {
-  at(std::max<Duration>(when - between(11min, 13min), 0s), "auth publish N");
-  at(when, "auth sign N");
+void Script::at(Duration time, Words words) {
+  for (const std::string& step : split(join(words, " "), ";"))
+    steps_.emplace(std::max<Duration>(time, 0s), join(split(step, " "), " "));
 }
 
-void Script::set_everywhere(Duration when, const std::string& options) {
-  for (const auto& server : servers) at(when, server.first + " set " + options);
-}
-
-std::string Script::text() {
-  std::vector<std::string> lines = first_declarations;
-  lines.push_back(fmt::format("issuer auth lifetime={}{}", span(lifetime), issuer));
-  lines.push_back("credential main from=auth" + credential + key_policy);
-  for (const auto& [name, options] : servers) {
-    lines.push_back(fmt::format("server {} trusts=auth{}", name, options));
-    // That credential may name the same JWKS in another way.
-    const bool other = name == "docs" && second_credential;
-    if (other)
-      lines.push_back(fmt::format("credential other from=auth via={}{}", one_of({"issuer", "addresses"}), key_policy));
-    lines.push_back(
-        fmt::format("target {} credential={}{}", name, other ? "other" : "main", name == "search" ? target : ""));
+std::string Script::text() const {
+  std::string text;
+  for (const char* kind :
+       {"seed", "address", "gateway", "issuer", "server", "prometheus", "receiver", "credential", "target"}) {
+    for (const std::string& name : names(kind)) {
+      text += fmt::format("{} {}", kind, name);
+      for (const auto& [key, value] : declarations_.at(kind).at(name)) text += fmt::format(" {}={}", key, value);
+      text += '\n';
+    }
   }
-  lines.insert(lines.end(), declarations.begin(), declarations.end());
-  at(end, "end");
-  std::stable_sort(steps.begin(), steps.end(),
-                   [](const auto& one, const auto& other) { return one.first < other.first; });
-  for (const auto& [time, step] : steps) lines.push_back(fmt::format("{:<14}{}", span(time), trim(step)));
-  return join(lines, "\n") + "\n";
+  for (const auto& [time, step] : steps_) {
+    if (time < end) text += fmt::format("{:<14}{}\n", span(time), step);
+  }
+  return text + fmt::format("{:<14}end\n", span(end));
 }
 
 }  // namespace mcpcanary::sim

@@ -1,0 +1,73 @@
+#include "tests/sim/judge/alerts.hpp"
+
+namespace mcpcanary::sim {
+namespace {
+
+std::string blamed_in(const Alert& alert, const Dependents& hosts) {
+  if (alert.scope == "monitor" || alert.scope == "credential" || alert.cause == Cause::probe_not_sent) return "monitor";
+  if (alert.scope == "target") return alert.targets.at(0);
+  // No field says what a group has in common, so it is the first host that its summary names.
+  for (const std::string& word : split(alert.scope == "issuer" ? alert.issuer : alert.words, " .,:/")) {
+    if (hosts.contains(word)) return word;
+  }
+  return "";
+}
+
+}  // namespace
+
+Incidents incidents_in(const std::vector<Alert>& alerts) {
+  Incidents incidents;
+  for (const Alert& alert : alerts) {
+    if (alert.event != Event::reminder) incidents[alert.incident].push_back(alert);
+  }
+  return incidents;
+}
+
+std::string outline(const std::vector<Alert>& alerts) {
+  std::string text;
+  for (const Alert& alert : alerts)
+    text += fmt::format("{}{} {} {}", text.empty() ? "" : ", ", name_of(alert.event), name_of(alert.severity),
+                        name_of(alert.cause));
+  return text;
+}
+
+std::vector<Page> pages_in(const Incidents& incidents, const Dependents& hosts) {
+  std::vector<Page> pages;
+  for (const auto& [id, alerts] : incidents) {
+    const auto first = std::ranges::find(alerts, Severity::critical, &Alert::severity);
+    if (first == alerts.end() || first->event == Event::resolved) continue;
+    Page& page = pages.emplace_back(
+        Page{first->received_at, blamed_in(*first, hosts), {}, first->cause, first->scope == "group"});
+    for (const Alert& alert : alerts) page.servers.insert(alert.targets.begin(), alert.targets.end());
+    // An alert about an issuer speaks of all its servers, and one about the monitor's network of every server.
+    for (const auto& [host, servers] : hosts) {
+      if (first->scope == "monitor" || (first->scope == "issuer" && host == page.blamed))
+        page.servers.insert(servers.begin(), servers.end());
+    }
+    if (alerts.back().event == Event::resolved) page.ended_at = alerts.back().received_at;
+  }
+  std::ranges::stable_sort(pages, {}, &Page::at);
+  return pages;
+}
+
+std::vector<std::string> lost_alerts(const std::vector<Incident>& stored, Incidents paged,
+                                     const std::list<Receiver>& receivers) {
+  std::vector<std::string> lost;
+  for (const Receiver& receiver : receivers) {
+    Incidents heard = incidents_in(receiver.alerts());
+    for (const Incident& incident : stored) {
+      const std::vector<Alert>& alerts = heard[incident.id];
+      const auto count = [&](Event event) { return std::ranges::count(alerts, event, &Alert::event); };
+      const bool whole = count(Event::opened) == 1 && alerts.front().event == Event::opened &&
+                         count(Event::resolved) == (alerts.back().event == Event::resolved ? 1 : 0) &&
+                         (!incident.resolved_at || count(Event::resolved) == 1) &&
+                         std::ranges::count(alerts, incident.finding.cause, &Alert::cause) > 0 &&
+                         outline(alerts).starts_with(outline(paged[incident.id]));
+      if (!whole)
+        lost.push_back(fmt::format("of incident {}, {} heard: {}", incident.id, receiver.name(), outline(alerts)));
+    }
+  }
+  return lost;
+}
+
+}  // namespace mcpcanary::sim
