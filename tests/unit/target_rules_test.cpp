@@ -175,6 +175,23 @@ TEST(TargetRules, NameTheFirstCauseThatExplainsTheEvidence) {
   }
 }
 
+TEST(SlowClock, IsNotBlamedWhileTheServerMayStillBeFetchingTheKey) {
+  const auto blames_the_clock = [](bool key_published_late, bool missing_key) {
+    Answer refusal = refuses();
+    refusal.blames.missing_key = missing_key;
+    Evidence evidence{.current = Tried{"new", {refusal, refusal, accepts}}};
+    evidence.current.just_minted = true;
+    evidence.recent.refused_new_token = true;
+    evidence.key_published_late = key_published_late;
+    evidence.now = noon;
+    const auto diagnosis = diagnose(evidence).diagnosis();
+    return diagnosis && diagnosis->cause == Cause::clock_skew;
+  };
+  EXPECT_TRUE(blames_the_clock(false, false));
+  EXPECT_FALSE(blames_the_clock(true, false));
+  EXPECT_FALSE(blames_the_clock(false, true));
+}
+
 TEST(Thresholds, CountScheduledProbesInARowUnlessAnExperimentConfirms) {
   // In: a Failed probe, a failed one that was Triggered, a Confirmed failure, a success. Out: Report, End, nothing.
   const std::map<std::string, std::string> runs = {
