@@ -11,9 +11,11 @@ void add_replicas(Script& script) {
 }
 
 void wait_at_both_gates(Script& script, Duration start) {
+  // A server that fetches on meeting an unknown key would forgive any yes of can-sign.
+  script.declare("server", "search", {script.maybe(80, "refreshes_on_schedule=true")});
   script.at(start, {"when can-sign B 0s auth sign B; when can-remove A 0s auth remove A"});
-  const std::string cache = script.option("credential", "main", "min_prepublish");
-  script.last_until(start + (cache.empty() ? 1h : 2h) + 2 * script.lifetime);
+  script.last_until(start + 2 * script.lifetime +
+                    (script.option("credential", "main", "min_prepublish").empty() ? 1h : 2h));
 }
 
 void publish_slowly(Script& script, Duration start) {

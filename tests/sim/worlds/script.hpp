@@ -22,7 +22,6 @@ struct Script : Dice {
   /// Semicolons part several steps.
   void at(Duration time, Words words);
   void last_until(Duration time) { end = std::max(end, time); }
-  /// "key=value" with this percent chance, and otherwise nothing.
   std::string maybe(int percent, const std::string& option) { return chance(percent) ? option : ""; }
   std::string text() const;
 
