@@ -46,7 +46,9 @@ void Story::see_request(const Host& host, const http::Request& request) {
 
 void Story::see_log_line(std::string_view line) {
   if (line.starts_with("internal error") || line.starts_with("database:")) violate("log", std::string(line));
-  if (contains(line, "eyJ") || contains(line, "secret-of-")) violate("secrets", "the log has " + std::string(line));
+  // The folder's random name can spell the start of a token.
+  const std::string text = replace_all(line, folder_.string(), "FOLDER");
+  if (contains(text, "eyJ") || contains(text, "secret-of-")) violate("secrets", "the log has " + text);
   if (line.starts_with("issuer ")) tell("the monitor logs: " + std::string(line));
 }
 

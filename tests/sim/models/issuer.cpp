@@ -82,12 +82,8 @@ std::string Issuer::issue(const std::string& client, const std::string& audience
   Claims claims = new_claims(client, audience);
   if (lifetime > 0s) claims.expires_at = claims.issued_at + lifetime;
   std::string token = fingerprint(fmt::format("{} token {}", name(), tokens_.size()));
-  Json body = {{"iss", claims.iss},
-               {"sub", client},
-               {"scope", scope},
-               {"jti", token},
-               {"iat", unix_seconds(claims.issued_at)},
-               {"exp", unix_seconds(claims.expires_at)}};
+  Json body = {{"iss", claims.iss}, {"sub", client}, {"scope", scope}, {"jti", token}};
+  body.update({{"iat", unix_seconds(claims.issued_at)}, {"exp", unix_seconds(claims.expires_at)}});
   if (!audience.empty()) body["aud"] = audience;
   if (claims.signer) {
     shown_signers.push_back(*claims.signer);
@@ -149,7 +145,7 @@ http::Response Issuer::answer_keys(const http::Request& request) {
   const bool revalidate = contains(field_value(request.headers, "Cache-Control"), "no-cache");
   const KeyCopy copy =
       request.url.path == jwks_path_ ? keys.fetch("monitor", revalidate) : KeyCopy{frozen_keys_, true_now()};
-
+  if (copy.incomplete) poll_failed_at = copy.made_at;
   std::string etag;
   for (const Key& key : copy.keys) etag += key.kid + "/" + key.material + ",";
   Fields headers = {{"etag", etag}};

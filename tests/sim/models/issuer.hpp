@@ -55,7 +55,7 @@ class Issuer : public Host {
   std::map<std::string, std::vector<Time>> mints;
   /// The keys of all the monitor's tokens, in order.
   std::vector<Key> shown_signers;
-  /// When the monitor last failed to fetch the JWKS.
+  /// When the monitor last failed to fetch the whole JWKS.
   Time poll_failed_at;
   int refresh_tokens_replayed = 0;
   /// By the monitor.

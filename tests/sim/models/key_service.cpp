@@ -5,10 +5,8 @@ namespace mcpcanary::sim {
 void KeyService::set(Options& options) {
   std::string users_key;
   options("users_key", users_key);
-  if (!users_key.empty()) {
-    publish({users_key, users_key});
-    sign_with({users_key, users_key}, "users");
-  }
+  if (!users_key.empty()) publish({users_key, users_key});
+  if (!users_key.empty()) sign_with({users_key, users_key}, "users");
   note_signers();
   options("replicas", replicas_);
   options("random_balancer", random_balancer_);
@@ -59,9 +57,8 @@ KeyCopy KeyService::fetch(const std::string& who, bool revalidate) {
       (cache_for_ == "all" || (cache_for_ == "monitor") == (who == "monitor")) && !(revalidate && cache_revalidates_);
   if (through_cache && cached_ && true_now() < cached_->made_at + cache_) return *cached_;
   KeyCopy copy{reaches_new_replica() ? Keys{rollout_->key} : published_, true_now()};
-  if (reaches_last_replica("keys " + who)) {
-    std::erase_if(copy.keys, [&](const Key& key) { return key.kid == replica_lacks_; });
-  }
+  if (reaches_last_replica("keys " + who))
+    copy.incomplete = std::erase_if(copy.keys, [&](const Key& key) { return key.kid == replica_lacks_; }) > 0;
   if (through_cache) cached_ = copy;
   return copy;
 }

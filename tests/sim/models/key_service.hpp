@@ -20,6 +20,8 @@ using Keys = std::vector<Key>;
 struct KeyCopy {
   Keys keys;
   Time made_at{};
+  /// The replica that made it left out a published key.
+  bool incomplete = false;
 };
 
 /// The keys of one issuer: what its replicas publish and sign with, and the cache in front of them. It starts by

@@ -47,7 +47,10 @@ std::optional<Refusal> Verifier::check_signature(const Claims& token, const Conn
     replica.tried_at = true_now();
     replica.failure = issuer_.reach(to_issuer, {"jwks"});
     (replica.failure ? fetch_failed_at : replica.fetched_at) = true_now();
-    if (!replica.failure) replica.keys = issuer_.keys.fetch(fmt::format("{} {}", server_, index)).keys;
+    const KeyCopy copy =
+        replica.failure ? KeyCopy{replica.keys} : issuer_.keys.fetch(fmt::format("{} {}", server_, index));
+    replica.keys = copy.keys;
+    if (copy.incomplete) fetch_failed_at = copy.made_at;
     if (replica.failure && (!refreshes_on_schedule_ || !replica.fetched_at))
       return Refusal{replica.failure->why, 401, "could not fetch the JSON Web Key Set", {}, replica.failure->culprit};
   }

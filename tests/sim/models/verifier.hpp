@@ -23,7 +23,7 @@ class Verifier {
   std::size_t replicas() const { return replicas_.size(); }
   Time clock() const { return true_now() + clock_ahead_ - clock_behind_; }
 
-  /// When a replica last failed to fetch the JWKS.
+  /// When a replica last failed to fetch the whole JWKS.
   std::optional<Time> fetch_failed_at;
 
  private:
