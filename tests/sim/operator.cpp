@@ -125,7 +125,8 @@ void Operator::write_config() {
 
 bool Operator::run_command(const std::string& verb, const std::string& name) {
   storage::Database& database = monitor_.database();
-  const auto thumbprint = [&, stored = stored_keys()] {
+  const auto thumbprint = [&] {
+    const KeyHistories stored = stored_keys();
     const auto matches = find_keys(stored, name);
     if (matches.empty()) throw BadLine("the ledger has no key " + name);
     return matches.front().record->key.thumbprint;

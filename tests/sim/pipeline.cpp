@@ -78,7 +78,7 @@ void Pipeline::judge_removal(const Question& question, const Issuer& issuer) {
   if (!last_signing) return;
   const Time safe_at = *last_signing + issuer.lifetime();
   if (true_now() >= safe_at) {
-    if (question.wait) tally_.add(Figure::can_remove_minutes, in_seconds(true_now() - safe_at) / 60);
+    if (question.wait) tally_.add(Figure::can_remove_minutes, in_minutes(true_now() - safe_at));
     return;
   }
   const std::string words = fmt::format("can-remove said yes, and tokens of key {} are valid for {} more", key.kid,
@@ -110,8 +110,7 @@ void Pipeline::judge_signing(const Question& question, const Issuer& issuer) {
     excuse = long_cache ? Figure::long_cache : Figure::unseen_fetch;
   }
   if (excuse) return tally_.note(*excuse, words);
-  if (question.wait)
-    tally_.add(Figure::can_sign_minutes, in_seconds(true_now() - safe_to_sign_since_.at(key.kid)) / 60);
+  if (question.wait) tally_.add(Figure::can_sign_minutes, in_minutes(true_now() - safe_to_sign_since_.at(key.kid)));
 }
 
 void Pipeline::count_wrong_yes(const std::string& words) {

@@ -7,8 +7,6 @@ namespace {
 constexpr Duration early_margin = 1min;
 constexpr Duration late_margin = 2min;
 
-double in_minutes(Duration duration) { return in_seconds(duration) / 60; }
-
 std::string describe(const Page& page) {
   return fmt::format("the page at {} blames {}{}", story_time(page.at), page.blamed,
                      page.cause ? " for " + name_of(*page.cause) : "");

@@ -33,6 +33,7 @@ struct Conduct {
 /// Adds to both tallies.
 void score(const std::vector<Outage>& outages, const Conduct& monitor, const Conduct& plain_monitor, Scorecard& card);
 
+inline double in_minutes(Duration duration) { return in_seconds(duration) / 60; }
 /// "25m12s", since the start of the story.
 std::string story_time(Time time);
 std::string describe(const Outage& outage);

@@ -5,8 +5,10 @@ namespace mcpcanary::sim {
 void KeyService::set(Options& options) {
   std::string users_key;
   options("users_key", users_key);
-  if (!users_key.empty()) publish({users_key, users_key});
-  if (!users_key.empty()) sign_with({users_key, users_key}, "users");
+  if (!users_key.empty()) {
+    publish({users_key, users_key});
+    sign_with({users_key, users_key}, "users");
+  }
   note_signers();
   options("replicas", replicas_);
   options("random_balancer", random_balancer_);
