@@ -41,13 +41,13 @@ suite('memory', () => {
       };
       small.listing = listingOf(realisticTools(40));
       const daemon = new Daemon(t, {
-        // Longer than the machine has been up, which must not keep the first probe from counting.
-        defaults: { interval: '300d', timeout: '30s', failure_threshold: 1 },
+        // On a busy machine the daemon discards a timeout that it may have caused, so each server needs further probes.
+        defaults: { interval: '10s', timeout: '30s', failure_threshold: 1 },
         targets: [...hogs.targets, ...small.targets.map((target) => ({ ...target, ...fast }))],
       });
       daemon.prefix = memoryCap(400);
       await daemon.start();
-      await daemon.until('80 incidents', async () => (await daemon.metric('incidents')) >= 80);
+      await daemon.until('80 incidents', async () => (await daemon.metric('incidents')) >= 80, 400_000);
       assert.deepEqual(
         (await daemon.incidents()).map(({ cause }) => cause),
         Array(80).fill('timeout'),

@@ -151,6 +151,15 @@ suite("the monitor's own troubles", () => {
     assert.ok((await probes()) - before <= (performance.now() - woke) / 250 + 2);
   });
 
+  test('the first probe counts, though the interval is longer than the machine has been up', async (t) => {
+    const { url } = await listen(t, (request, response) => reply(response, 500));
+    const daemon = await startDaemon(t, {
+      defaults: { interval: '300d', timeout: '2m', failure_threshold: 1 },
+      targets: [{ name: 'search', url }],
+    });
+    await daemon.incident({ cause: 'http_error', state: 'open' });
+  });
+
   for (const hours of [3, -3]) {
     test(`a clock step of ${hours} hours causes no incident, and a rotation is still caught`, async (t) => {
       const { issuer, config } = await startPeers(t);
