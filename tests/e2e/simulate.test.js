@@ -55,6 +55,11 @@ for (const [steps, failure] of [
   ['1m search fail 502 part=users\n10m end', /users: the scenario does not expect that search \(users\) fails all/],
   ['0s search set bans=true\n1m search fail wrong-audience\n10m end', /harm: a server banned the monitor/],
   ['1m auth publish B\n2m auth sign B for=users\n2m ask can-remove B\n40m end', /wrong_yes: can-remove said yes/],
+  [
+    '1m monitor target search labels.team=secret-of-main\n2m search fail 502\n9m end',
+    /secrets: a request to pager has/,
+  ],
+  ['1m monitor target search labels.team=secret-of-main\n2m search fail 502\n9m end', /secrets: the database has/],
   ['1m search fail slowly', /line 5.*no way to fail called slowly/],
   ['1m search fail 502 share=0.5', /0\.5 is no share such as 2\.5%/],
   ['1m search fail 502 part=jwk', /jwk is none of jwks, /],

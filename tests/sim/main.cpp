@@ -49,11 +49,8 @@ void perform(Run& run, bool alone) try {
   const Instant began = steady_now();
   Record record = play(*scenario, false);
   if (alone) fmt::print(stderr, "One play took {:.2f} s.\n", in_seconds(steady_now() - began));
-  if ((alone || run.seed % replay_every == 0) && play(*scenario, true).trace != record.trace) {
-    const std::string words = "reloads that change nothing changed a request, an alert or its time";
-    record.card.monitor.note(Figure::changed_by_reload, words);
-    if (record.composed.empty()) record.violations.push_back({"reload", words});
-  }
+  if ((alone || run.seed % replay_every == 0) && play(*scenario, true).trace != record.trace)
+    record.violations.push_back({"reload", "reloads that change nothing changed a request, an alert or its time"});
   if (run.seed % (4 * replay_every) == 0 && play(*scenario, false).trace != record.trace)
     record.violations.push_back({"determinism", "a second play gave another trace"});
   if (alone || !record.violations.empty()) {

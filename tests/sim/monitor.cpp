@@ -49,12 +49,7 @@ void Monitor::start() {
 }
 
 void Monitor::stop() {
-  if (process_) process_->loop.spawn(stop(*process_));
-}
-
-Task<> Monitor::stop(Process& process) {
-  co_await process.engine.stop();
-  process.stopped = true;
+  if (process_) process_->loop.spawn(process_->stop());
 }
 
 Result<void> Monitor::reload() {

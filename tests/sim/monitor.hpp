@@ -38,6 +38,10 @@ class Monitor {
   struct Process {
     Process(Network& network, StoredState stored, std::shared_ptr<const Settings> settings)
         : http(loop, network), engine(http, std::move(stored), std::move(settings)) {}
+    Task<> stop() {
+      co_await engine.stop();
+      stopped = true;
+    }
 
     Loop loop;
     NetworkClient http;
@@ -45,7 +49,6 @@ class Monitor {
     bool stopped = false;
   };
 
-  static Task<> stop(Process& process);
   std::unique_ptr<storage::Database> connect() const;
 
   Network& network_;

@@ -18,6 +18,7 @@ void set_keys(Json& keys, const Options& options) {
 }
 
 std::string type_of(const Json& keys) { return keys.value("type", "client_credentials"); }
+bool is_static(const Json& keys) { return type_of(keys) == "bearer" || type_of(keys) == "api_key"; }
 
 }  // namespace
 
@@ -52,9 +53,8 @@ void Operator::renew_token(const std::string& credential, Duration lifetime) {
   const Credential& chosen = named(credentials_, credential, "credential");
   Issuer& issuer = peers_.issuer(chosen.issuer);
   if (type_of(chosen.keys) == "client_credentials") return;
-  const bool is_static = type_of(chosen.keys) == "bearer";
   const std::string token =
-      is_static ? issuer.issue(credential, "", "read", lifetime) : issuer.new_refresh_token(credential);
+      is_static(chosen.keys) ? issuer.issue(credential, "", "read", lifetime) : issuer.new_refresh_token(credential);
   if (const auto saved = write_private_file(monitor_.folder() / credential, token); !saved)
     throw BadLine(saved.error());
 }
@@ -63,6 +63,7 @@ void Operator::renew_refresh_tokens(const std::string& issuer) {
   for (const auto& [name, credential] : credentials_) {
     if (credential.issuer == issuer && type_of(credential.keys) == "refresh_token") renew_token(name);
   }
+  monitor_.reload();
 }
 
 KeyHistories Operator::stored_keys() const {
@@ -82,17 +83,16 @@ Duration Operator::declared_key_cache() const {
 
 Json Operator::config_of(const std::string& name, const Credential& credential) const {
   const std::string origin = peers_.issuer(credential.issuer).origin();
-  const std::string type = type_of(credential.keys);
   Json config = {{"scopes", "read"}};
   if (credential.via == "issuer" || credential.via == "both") config["issuer"] = origin;
   if (credential.via == "addresses") config["jwks_url"] = origin + "/jwks";
-  if (type == "bearer") {
-    config["token_file"] = name;
+  if (is_static(credential.keys)) {
+    config[type_of(credential.keys) == "bearer" ? "token_file" : "key_file"] = name;
   } else {
     config["client_id"] = name;
     config["client_secret"] = Issuer::secret_of(name);
     if (credential.via != "issuer") config["token_url"] = origin + "/token";
-    if (type == "refresh_token") config["refresh_token_file"] = name;
+    if (type_of(credential.keys) == "refresh_token") config["refresh_token_file"] = name;
   }
   config.update(credential.keys);
   return config;
@@ -123,7 +123,7 @@ void Operator::write_config() {
   }
 }
 
-bool Operator::run_command(const std::string& verb, const std::string& name) {
+void Operator::run_command(const std::string& verb, const std::string& name) {
   storage::Database& database = monitor_.database();
   const auto thumbprint = [&] {
     const KeyHistories stored = stored_keys();
@@ -131,17 +131,18 @@ bool Operator::run_command(const std::string& verb, const std::string& name) {
     if (matches.empty()) throw BadLine("the ledger has no key " + name);
     return matches.front().record->key.thumbprint;
   };
-  if (verb == "compromised") storage::mark_compromised(database, thumbprint(), wall_now());
-  if (verb == "flushed") storage::add_request(database, ControlRequest::flushed, thumbprint(), wall_now());
-  if (verb == "renew-token") renew_token(name);
-  if (verb == "ack") {
-    for (const Incident& incident : storage::list_incidents(database, {.open = true, .limit = -1}))
-      storage::acknowledge(database, incident.id, wall_now());
-  } else if (verb == "check") {
+  if (verb == "compromised") return storage::mark_compromised(database, thumbprint(), wall_now());
+  if (verb == "flushed") return storage::add_request(database, ControlRequest::flushed, thumbprint(), wall_now());
+  if (verb == "renew-token") return renew_token(name);
+  if (verb == "lose-token") return std::filesystem::rename(monitor_.folder() / name, monitor_.folder() / "lost");
+  if (verb == "check") {
     note_command_mint(monitor_.folder() / "mcpcanary.db", wall_now());
     peers_.issuer(named(credentials_, name, "credential").issuer).issue(name, "", "read");
+    return;
   }
-  return has(std::array{"compromised", "flushed", "renew-token", "ack", "check"}, verb);
+  if (verb != "ack") throw BadLine("the monitor cannot " + verb);
+  for (const Incident& incident : storage::list_incidents(database, {.open = true, .limit = -1}))
+    storage::acknowledge(database, incident.id, wall_now());
 }
 
 }  // namespace mcpcanary::sim

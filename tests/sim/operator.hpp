@@ -36,9 +36,10 @@ class Operator {
   void add_receiver(const Host& receiver);
   /// Puts a new static or refresh token in a credential's file.
   void renew_token(const std::string& credential, Duration lifetime = 365 * one_day);
+  /// Also reloads, since an idle reload that came first would find the new tokens, and so not be idle.
   void renew_refresh_tokens(const std::string& issuer);
-  /// "ack", "compromised KID", "flushed KID", "check CREDENTIAL" or "renew-token CREDENTIAL". False for any other.
-  bool run_command(const std::string& verb, const std::string& name);
+  /// "ack", "compromised KID", "flushed KID", or "check", "renew-token" or "lose-token" with a credential.
+  void run_command(const std::string& verb, const std::string& name);
 
   /// What the database holds of the first issuer's keys.
   KeyHistories stored_keys() const;

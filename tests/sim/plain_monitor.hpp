@@ -6,7 +6,7 @@
 namespace mcpcanary::sim {
 
 /// The control, for one server: it sends one authenticated request a minute, pages after two failures in a row, and
-/// ends the page after two successes. It keeps a token for nine tenths of its life, and waits 10 s for a reply.
+/// ends the page after two successes. It renews its token as users do, and waits 10 s for a reply.
 class PlainMonitor {
  public:
   /// It shares the monitor's `way_out`, and its proxy if it is `proxied`.
@@ -25,16 +25,14 @@ class PlainMonitor {
   bool request(Connection& connection) {
     Issuer& issuer = server_.issuer();
     auto failure = way_out_.meet(connection, {proxied_ ? "proxy" : ""});
-    if (!failure && (!token_ || true_now() >= token_->expires_at - issuer.lifetime() / 10)) {
+    if (!failure && (!token_ || issuer.is_due_for_renewal(*token_))) {
       if (!issuer.reach(connection, {"token"}) && !issuer.has_disabled_a_client())
         token_ = issuer.new_claims("plain", server_.url());
       if (!token_ || true_now() >= token_->expires_at) return false;
     }
     if (!failure) failure = server_.call(&*token_, connection, false);
     if (failure && failure->why == Cause::timeout) connection.delay = timeout;
-    // A token that is called expired is of no more use.
-    if (failure && (failure->why == Cause::probe_token_expired || failure->why == Cause::token_age_limited))
-      token_.reset();
+    if (failure && failure->calls_token_expired()) token_.reset();
     return !failure || failure->status == 200;
   }
 

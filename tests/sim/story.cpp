@@ -3,6 +3,9 @@
 #include <spdlog/details/null_mutex.h>
 #include <spdlog/sinks/base_sink.h>
 #include <spdlog/spdlog.h>
+#include <sqlite3.h>
+
+#include "base/handle.hpp"
 
 namespace mcpcanary::sim {
 namespace {
@@ -32,6 +35,7 @@ void Story::see_reply(const http::Request& request, const http::Response& respon
 }
 
 void Story::see_request(const Host& host, const http::Request& request) {
+  if (!peers_.issuers.contains(host.name())) look_for_secrets(request.body, "a request to " + host.name());
   for (const auto& [header, secret] : request.secret_headers) {
     const std::string value(secret.reveal().substr(secret.reveal().find(' ') + 1));
     std::string client;
@@ -46,10 +50,14 @@ void Story::see_request(const Host& host, const http::Request& request) {
 
 void Story::see_log_line(std::string_view line) {
   if (line.starts_with("internal error") || line.starts_with("database:")) violate("log", std::string(line));
-  // The folder's random name can spell the start of a token.
-  const std::string text = replace_all(line, folder_.string(), "FOLDER");
-  if (contains(text, "eyJ") || contains(text, "secret-of-")) violate("secrets", "the log has " + text);
+  look_for_secrets(line, "the log");
   if (line.starts_with("issuer ")) tell("the monitor logs: " + std::string(line));
+}
+
+void Story::look_for_secrets(std::string_view text, const std::string& place) {
+  // Every JWT of the models begins with the first, and every other secret or token with the second.
+  const std::size_t found = std::min(text.find("eyJhbGci"), text.find("secret-of-"));
+  if (found < text.size()) violate("secrets", fmt::format("{} has {}", place, printable(text.substr(found, 40))));
 }
 
 void Story::violate(std::string check, std::string detail) {
@@ -64,7 +72,10 @@ void Story::tell(const std::string& event) {
   add_to_trace(record_.story.back());
 }
 
-void Story::finish() {
+void Story::finish(storage::Database& database) {
+  sqlite3_int64 size = 0;
+  const Handle<unsigned char, sqlite3_free> bytes(sqlite3_serialize(database.getHandle(), "main", &size, 0));
+  look_for_secrets(std::string(bytes.get(), bytes.get() + size), "the database");
   for (const auto& [name, issuer] : peers_.issuers) {
     if (issuer.refresh_tokens_replayed > 0) violate("refresh", "a refresh token was sent twice");
     for (const auto& [client, times] : issuer.mints) {

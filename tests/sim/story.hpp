@@ -22,10 +22,11 @@ class Story {
   void see_request(const Host& host, const http::Request& request);
   void see_reply(const http::Request& request, const http::Response& response);
   void see_log_line(std::string_view line);
-  /// Checks what the issuers have counted.
-  void finish();
+  /// Checks what the issuers have counted, and what the monitor has stored.
+  void finish(storage::Database& database);
 
  private:
+  void look_for_secrets(std::string_view text, const std::string& place);
   void add_to_trace(const std::string& event) {
     record_.trace = scramble(record_.trace, std::hash<std::string>()(event));
   }

@@ -1,5 +1,7 @@
 #include "tests/sim/world.hpp"
 
+#include <list>
+
 #include "tests/sim/checks.hpp"
 #include "tests/sim/judge/expectations.hpp"
 #include "tests/sim/models/prometheus.hpp"
@@ -38,7 +40,7 @@ class World {
     if (record_.composed.empty()) expectations_.check_all();
     await_deliveries();
     monitor_.crash();
-    story_.finish();
+    story_.finish(monitor_.database());
     return std::move(record_);
   }
 
@@ -170,7 +172,6 @@ class World {
     const std::string verb = line.word(1);
     const std::string name = line.word(2);
     if (verb == "crash" || verb == "stop") return take_down(verb == "crash", options);
-    if (operator_.run_command(verb, name)) return;
     if (verb == "clock") {
       expect_one_of(name, {"forward", "back"});
       return clock_.step(duration_in(line.word(3)) * (name == "back" ? -1 : 1));
@@ -180,7 +181,7 @@ class World {
     } else if (verb == "drop" || verb == "restore") {
       operator_.set_watched(name, verb == "restore");
     } else if (verb != "reload") {
-      throw BadLine("the monitor cannot " + verb);
+      return operator_.run_command(verb, name);
     }
     if (const auto reloaded = monitor_.reload(); !reloaded) throw BadLine(reloaded.error());
   }
@@ -239,7 +240,7 @@ class World {
   void see_reply(const Host& host, const http::Request& request, const http::Response& response) {
     story_.see_reply(request, response);
     if (is_refresh(request) && response.error && response.error->request_sent) lose_refresh_token(host.name());
-    if (request.url.path == "/jwks" && (response.error || response.status >= 400))
+    if (request.url.path == "/jwks" && response.status != 304 && !contains(response.body, "keys"))
       peers_.issuer(host.name()).poll_failed_at = true_now();
   }
 
@@ -304,19 +305,31 @@ class World {
     }
   }
 
-  /// What is stored at the end must reach every receiver, once the way there is clear.
+  /// Once the way is clear, every receiver must catch up with what is stored. Noise goes on meanwhile.
   void await_deliveries() {
-    auto stored = storage::list_incidents(monitor_.database(), {.limit = -1});
-    // An incident that ends in the step that opened it has nothing to tell.
-    const auto untold = [&](const Incident& one) {
-      return one.resolved_at == one.opened_at && !record_.incidents.contains(one.id);
-    };
-    record_.card.monitor.add(Figure::over_at_once, static_cast<double>(std::erase_if(stored, untold)));
-    const auto lost = [&] { return lost_alerts(stored, record_.incidents, receivers_); };
     network_.way_out.mend();
     for (Receiver& receiver : receivers_) receiver.mend();
-    for (int minute = 0; minute < 10 && !lost().empty(); ++minute) run_for(1min);
-    for (const std::string& words : lost()) story_.violate("delivery", words);
+    for (const Time end = true_now() + 10min; true_now() < end && !lost_alerts().empty();) run_for(13s);
+    for (const std::string& words : lost_alerts()) story_.violate("delivery", words);
+  }
+
+  std::vector<std::string> lost_alerts() {
+    auto stored = storage::list_incidents(monitor_.database(), {.limit = -1});
+    Incidents paged = incidents_in(receivers_.front().alerts());
+    // An incident that ends in the step that opened it has nothing to tell.
+    const auto untold = [&](const Incident& one) {
+      return one.resolved_at == one.opened_at && !paged.contains(one.id);
+    };
+    record_.card.monitor.values[Figure::over_at_once] = {static_cast<double>(std::erase_if(stored, untold))};
+    std::vector<std::string> lost;
+    for (const Receiver& receiver : receivers_) {
+      Incidents heard = incidents_in(receiver.alerts());
+      for (const Incident& one : stored) {
+        if (!tells_all(heard[one.id], one) || outline(heard[one.id]) != outline(paged[one.id]))
+          lost.push_back(fmt::format("of incident {}, {} heard: {}", one.id, receiver.name(), outline(heard[one.id])));
+      }
+    }
+    return lost;
   }
 
   /// A step that waits for the monitor's next request to a host.

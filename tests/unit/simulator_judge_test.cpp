@@ -162,6 +162,23 @@ TEST(Pages, BeginWithTheFirstCriticalAlertAndBlameWhatItNames) {
   EXPECT_EQ(pages[1].at, at_minute(4));
 }
 
+TEST(Delivery, TellsAllOnlyFromTheOpeningToWhatIsStored) {
+  const Alert opened{.event = Event::opened, .cause = Cause::timeout};
+  const Alert escalated{.event = Event::escalated, .cause = Cause::http_error};
+  const Alert resolved{.event = Event::resolved, .cause = Cause::timeout};
+  Incident stored;
+  stored.finding.cause = Cause::timeout;
+  EXPECT_TRUE(tells_all({opened}, stored));
+  for (const auto& alerts :
+       std::vector<std::vector<Alert>>{{}, {opened, opened}, {opened, escalated}, {opened, resolved}})
+    EXPECT_FALSE(tells_all(alerts, stored)) << outline(alerts);
+  stored.resolved_at = at_minute(1);
+  EXPECT_TRUE(tells_all({opened, escalated, resolved}, stored));
+  for (const auto& alerts :
+       std::vector<std::vector<Alert>>{{opened}, {resolved}, {resolved, opened}, {opened, resolved, resolved}})
+    EXPECT_FALSE(tells_all(alerts, stored)) << outline(alerts);
+}
+
 TEST(SavedScorecard, CatchesAFigureThatIsWorseOrCanNoLongerBeMeasured) {
   Tally tally;
   tally.add(Figure::missed);

@@ -50,24 +50,11 @@ std::vector<Page> pages_in(const Incidents& incidents, const Dependents& hosts) 
   return pages;
 }
 
-std::vector<std::string> lost_alerts(const std::vector<Incident>& stored, Incidents paged,
-                                     const std::list<Receiver>& receivers) {
-  std::vector<std::string> lost;
-  for (const Receiver& receiver : receivers) {
-    Incidents heard = incidents_in(receiver.alerts());
-    for (const Incident& incident : stored) {
-      const std::vector<Alert>& alerts = heard[incident.id];
-      const auto count = [&](Event event) { return std::ranges::count(alerts, event, &Alert::event); };
-      const bool whole = count(Event::opened) == 1 && alerts.front().event == Event::opened &&
-                         count(Event::resolved) == (alerts.back().event == Event::resolved ? 1 : 0) &&
-                         (!incident.resolved_at || count(Event::resolved) == 1) &&
-                         std::ranges::count(alerts, incident.finding.cause, &Alert::cause) > 0 &&
-                         outline(alerts).starts_with(outline(paged[incident.id]));
-      if (!whole)
-        lost.push_back(fmt::format("of incident {}, {} heard: {}", incident.id, receiver.name(), outline(alerts)));
-    }
-  }
-  return lost;
+bool tells_all(const std::vector<Alert>& alerts, const Incident& stored) {
+  const auto count = [&](Event event) { return std::ranges::count(alerts, event, &Alert::event); };
+  return count(Event::opened) == 1 && alerts.front().event == Event::opened &&
+         count(Event::resolved) == (stored.resolved_at ? 1 : 0) &&
+         (!stored.resolved_at || alerts.back().event == Event::resolved) && alerts.back().cause == stored.finding.cause;
 }
 
 }  // namespace mcpcanary::sim

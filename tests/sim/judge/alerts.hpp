@@ -1,7 +1,5 @@
 #pragma once
 
-#include <list>
-
 #include "tests/sim/judge/score.hpp"
 #include "tests/sim/models/receiver.hpp"
 
@@ -18,8 +16,7 @@ Incidents incidents_in(const std::vector<Alert>& alerts);
 std::string outline(const std::vector<Alert>& alerts);
 /// An incident pages with its first critical alert.
 std::vector<Page> pages_in(const Incidents& incidents, const Dependents& hosts);
-/// A sentence for each stored incident of which a receiver has not heard all, or not in the order that the pager did.
-std::vector<std::string> lost_alerts(const std::vector<Incident>& stored, Incidents paged,
-                                     const std::list<Receiver>& receivers);
+/// Whether the alerts of one incident lead from its opening to what is stored of it.
+bool tells_all(const std::vector<Alert>& alerts, const Incident& stored);
 
 }  // namespace mcpcanary::sim

@@ -34,7 +34,6 @@ const std::vector<Row> score_rows = {
     {"Minutes shown as up while users fail", Figure::minutes_shown_up},
     {"Warnings for each target and month", Figure::warnings, Statistic::sum, Figure::target_months},
     {"Bans of the monitor's address", Figure::bans},
-    {"Worlds that idle reloads changed, of every fifth", Figure::changed_by_reload},
     {"Wrong yeses of the gates", Figure::wrong_yes},
     {"Waits at a gate that got no yes", Figure::no_yes},
     {"Minutes from the safe moment to the yes of can-sign, median", Figure::can_sign_minutes, Statistic::median},

@@ -13,7 +13,7 @@ namespace mcpcanary::sim {
 BOOST_DEFINE_ENUM_CLASS(Figure,
     target_months, noise_months, outages_due, outages_paged, true_pages, further_page, gate_yeses,
     false_page, false_page_in_noise, missed, missed_alone, late, minutes_to_page, minutes_to_page_total,
-    wrong_thing, wrong_cause, all_clear, minutes_shown_up, warnings, bans, changed_by_reload,
+    wrong_thing, wrong_cause, all_clear, minutes_shown_up, warnings, bans,
     wrong_yes, no_yes, can_sign_minutes, can_remove_minutes,
     paged_in_band, silent_in_band, near_outage, blind, already_paged, only_server, other_page_open, little_loss_left,
     lagging_signer, long_cache, unseen_fetch, over_at_once, listed_cause)

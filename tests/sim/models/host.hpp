@@ -37,6 +37,8 @@ struct Refusal {
   Culprit culprit = {};
   /// The name of the way to fail, if a `fail` step is behind it.
   std::string way = {};
+
+  bool calls_token_expired() const { return why == Cause::probe_token_expired || why == Cause::token_age_limited; }
 };
 
 enum class Caller { user, server, monitor, plain_monitor };

@@ -41,6 +41,7 @@ void Issuer::set(Options& options) {
   if (jwks_path_ == "/jwks") frozen_keys_ = keys.published();
   options("lifetime", lifetime_);
   options("jwks_path", jwks_path_);
+  options("token_path", token_path_);
   options("advertises_pkce", advertises_pkce_);
   options("disabled_clients", disabled_clients_);
   options("one_token_each", one_token_each_);
@@ -56,6 +57,8 @@ void Issuer::revoke(const std::string& client) {
 std::optional<Refusal> Issuer::reach(const Connection& connection,
                                      std::initializer_list<std::string_view> endpoints) const {
   auto failure = meet(connection, endpoints);
+  if (!failure && has(endpoints, "metadata") && token_path_ != "/token")
+    failure = Refusal{Cause::discovery_broken, 404, "", {}, {name(), "metadata"}};
   if (!failure) return failure;
   const std::string& part = failure->culprit.part;
   failure->why = part == "jwks"                                 ? Cause::jwks_unavailable
@@ -81,8 +84,8 @@ std::string Issuer::issue(const std::string& client, const std::string& audience
   if (one_token_each_) revoke(client);
   Claims claims = new_claims(client, audience);
   if (lifetime > 0s) claims.expires_at = claims.issued_at + lifetime;
-  std::string token = fingerprint(fmt::format("{} token {}", name(), tokens_.size()));
-  Json body = {{"iss", claims.iss}, {"sub", client}, {"scope", scope}, {"jti", token}};
+  std::string token = fmt::format("{}-{}-{}", secret_of(client), name(), tokens_.size());
+  Json body = {{"iss", claims.iss}, {"sub", client}, {"scope", scope}, {"jti", fingerprint(token)}};
   body.update({{"iat", unix_seconds(claims.issued_at)}, {"exp", unix_seconds(claims.expires_at)}});
   if (!audience.empty()) body["aud"] = audience;
   if (claims.signer) {
@@ -98,7 +101,7 @@ std::string Issuer::issue(const std::string& client, const std::string& audience
 }
 
 std::string Issuer::new_refresh_token(const std::string& client) {
-  std::string token = fmt::format("refresh-{}-{}", client, refresh_tokens_.size());
+  std::string token = fmt::format("{}-refresh-{}", secret_of(client), refresh_tokens_.size());
   refresh_tokens_[token] = {client};
   return token;
 }
@@ -110,15 +113,14 @@ const Claims* Issuer::decode(const std::string& token) const {
 
 http::Response Issuer::answer(const http::Request& request, Connection& connection) {
   const std::string& path = request.url.path;
-  const char* endpoint = path == "/token"                        ? "token"
-                         : path == "/introspect"                 ? "introspection"
-                         : path == "/jwks" || path == jwks_path_ ? "jwks"
-                         : path.starts_with("/.well-known/")     ? "metadata"
-                                                                 : "login";
+  const std::string endpoint = path == "/jwks" || path == jwks_path_          ? "jwks"
+                               : path == "/token" || path == "/introspection" ? path.substr(1)
+                               : path.starts_with("/.well-known/")            ? "metadata"
+                                                                              : "login";
   if (const auto failure = meet(connection, {endpoint})) return reply(*failure);
-  if (path == "/token") return answer_token_request(request);
-  if (path == "/introspect") return answer_introspection(request);
-  if (path == "/jwks" || path == jwks_path_) return answer_keys(request);
+  if (endpoint == "token") return answer_token_request(request);
+  if (endpoint == "introspection") return answer_introspection(request);
+  if (endpoint == "jwks") return answer_keys(request);
   if (path == "/oauth/authorize") {
     const bool known = knows_client(field_value(query_of(request.url.text), "client_id"));
     return known ? reply(200, "<html>Sign in</html>") : oauth_error(400, "invalid_client");
@@ -131,8 +133,8 @@ http::Response Issuer::answer_metadata() const {
   Json metadata = {{"issuer", origin()},
                    {"authorization_endpoint", origin() + "/oauth/authorize"},
                    {"registration_endpoint", origin() + "/clients"},
-                   {"token_endpoint", origin() + "/token"},
-                   {"introspection_endpoint", origin() + "/introspect"},
+                   {"token_endpoint", origin() + token_path_},
+                   {"introspection_endpoint", origin() + "/introspection"},
                    {"jwks_uri", origin() + jwks_path_},
                    {"response_types_supported", {"code"}},
                    {"subject_types_supported", {"public"}},

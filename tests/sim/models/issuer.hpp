@@ -32,6 +32,8 @@ class Issuer : public Host {
   /// What keeps a request from any of these endpoints.
   std::optional<Refusal> reach(const Connection& connection, std::initializer_list<std::string_view> endpoints) const;
   bool is_active(const Claims& token) const { return !token.revoked && !has(disabled_clients_, token.client); }
+  /// Clients keep a token for nine tenths of its life.
+  bool is_due_for_renewal(const Claims& token) const { return true_now() >= token.expires_at - lifetime_ / 10; }
   bool has_disabled_a_client() const { return !disabled_clients_.empty(); }
   Claims new_claims(const std::string& client, const std::string& audience);
   /// Loses every client that has registered itself.
@@ -91,6 +93,8 @@ class Issuer : public Host {
   /// When this changes, /jwks goes on serving the keys of that moment.
   std::string jwks_path_ = "/jwks";
   Keys frozen_keys_;
+  /// What the metadata names as the token endpoint, which stays at /token.
+  std::string token_path_ = "/token";
 
   std::map<std::string, Claims> tokens_;
   std::map<std::string, RefreshToken> refresh_tokens_;

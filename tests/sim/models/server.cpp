@@ -8,9 +8,10 @@ namespace mcpcanary::sim {
 namespace {
 
 std::string presented_token(const http::Request& request) {
-  if (request.secret_headers.empty()) return "";
-  const auto& [name, value] = request.secret_headers.front();
-  return name == "Authorization" ? std::string(value.reveal().substr(std::string_view("Bearer ").size())) : "";
+  for (const auto& [name, value] : request.secret_headers) {
+    if (name == "Authorization" || name == "X-API-Key") return replace_all(value.reveal(), "Bearer ", "");
+  }
+  return "";
 }
 
 }  // namespace

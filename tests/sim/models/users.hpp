@@ -6,7 +6,7 @@
 namespace mcpcanary::sim {
 
 /// The people who use one server, and an intruder. What happens to them is the truth that the monitor is judged by.
-/// Each of sixty users calls once a minute, and keeps a token for nine tenths of its life.
+/// Each of sixty users calls once a minute.
 class Users {
  public:
   /// `harms` must outlive them.
@@ -58,12 +58,11 @@ class Users {
   /// `like_it` is how many requests of the server's real traffic fare as this one does.
   std::optional<Refusal> call(User& user, int like_it) {
     const Issuer& issuer = server_.issuer();
-    auto refusal = attempt(user, true_now() >= user.token.expires_at - issuer.lifetime() / 10, like_it);
+    auto refusal = attempt(user, issuer.is_due_for_renewal(user.token), like_it);
     if (!refusal || refusal->why == Cause::session_lost) return refusal ? attempt(user, false, like_it) : refusal;
     // The tokens of a stolen key are meant to stop working, and their holders have been told so.
     const bool stolen = user.token.signer && issuer.stolen.contains(user.token.signer->material);
-    const bool expired = refusal->why == Cause::probe_token_expired || refusal->why == Cause::token_age_limited;
-    const bool renews = user.renews || expired || stolen || !user.token_has_worked;
+    const bool renews = user.renews || refusal->calls_token_expired() || stolen || !user.token_has_worked;
     return refusal->status == 401 && renews ? attempt(user, true, like_it) : refusal;
   }
 

@@ -55,6 +55,7 @@ const std::vector<Change> wrong_changes = {
     {"auth sign N; auth leak A; monitor compromised A", "auth remove A", "auth publish N"},
     {"auth set shared_secret=two", "", "auth set shared_secret=one"},
     {"auth set iss_suffix=/v2", "auth set iss_suffix=", "", false},
+    {"auth set token_path=/old/token", "auth set token_path=/token", "", false},
     {"auth forget", "", "monitor target search sign_in= sign_in.register=true", false},
     {"auth set disabled_clients=main", "auth set disabled_clients=", "", false},
     {"search set clock_ahead=5h", "search set clock_ahead=0s", "", false},
