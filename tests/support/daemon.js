@@ -122,9 +122,9 @@ export class Daemon {
   async advance(name, count) {
     const before = await this.series(name);
     assert.notEqual(before.length, 0);
-    await this.until(`${count} more of ${name}`, async () =>
-      (await this.series(name)).every((now, at) => now >= before[at] + count),
-    );
+    const grown = async () => (await this.series(name)).every((now, at) => now >= before[at] + count);
+    // The limit grows with the work, or a long wait would test the machine's speed.
+    await this.until(`${count} more of ${name}`, grown, 120_000 + count * 3000);
   }
 
   probes(count) {
