@@ -50,13 +50,14 @@ void Story::see_request(const Host& host, const http::Request& request) {
 
 void Story::see_log_line(std::string_view line) {
   if (line.starts_with("internal error") || line.starts_with("database:")) violate("log", std::string(line));
-  look_for_secrets(line, "the log");
+  // Any part of a JWT counts here. Elsewhere thumbprints could spell so short a start, as the folder's name can.
+  look_for_secrets(replace_all(line, folder_.string(), "FOLDER"), "the log", "eyJ");
   if (line.starts_with("issuer ")) tell("the monitor logs: " + std::string(line));
 }
 
-void Story::look_for_secrets(std::string_view text, const std::string& place) {
-  // Every JWT of the models begins with the first, and every other secret or token with the second.
-  const std::size_t found = std::min(text.find("eyJhbGci"), text.find("secret-of-"));
+void Story::look_for_secrets(std::string_view text, const std::string& place, std::string_view jwt_start) {
+  // The models begin every secret, and every token that is no JWT, with these words.
+  const std::size_t found = std::min(text.find(jwt_start), text.find("secret-of-"));
   if (found < text.size()) violate("secrets", fmt::format("{} has {}", place, printable(text.substr(found, 40))));
 }
 

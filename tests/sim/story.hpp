@@ -26,7 +26,7 @@ class Story {
   void finish(storage::Database& database);
 
  private:
-  void look_for_secrets(std::string_view text, const std::string& place);
+  void look_for_secrets(std::string_view text, const std::string& place, std::string_view jwt_start = "eyJhbGci");
   void add_to_trace(const std::string& event) {
     record_.trace = scramble(record_.trace, std::hash<std::string>()(event));
   }
