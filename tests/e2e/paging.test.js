@@ -132,6 +132,8 @@ suite('a silence of an incident', () => {
       server.peer.intercept = undefined;
       await daemon.until('the page', () => pager.rings.includes('critical rotation_without_grace'));
       await daemon.until('the end of the first', async () => (await daemon.metric('incidents')) === 1);
+      // The end is queued only once it is stored, so the queues can be empty before it has been sent.
+      await shows(daemon, pager, ['triggered critical']);
       await settled(daemon);
       assert.deepEqual(pager.alerts(), ['triggered critical']);
     });
