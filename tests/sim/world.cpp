@@ -317,9 +317,7 @@ class World {
     auto stored = storage::list_incidents(monitor_.database(), {.limit = -1});
     Incidents paged = incidents_in(receivers_.front().alerts());
     // An incident that ends in the step that opened it has nothing to tell.
-    const auto untold = [&](const Incident& one) {
-      return one.resolved_at == one.opened_at && !paged.contains(one.id);
-    };
+    const auto untold = [&](const auto& one) { return one.resolved_at == one.opened_at && !paged.contains(one.id); };
     record_.card.monitor.values[Figure::over_at_once] = {static_cast<double>(std::erase_if(stored, untold))};
     std::vector<std::string> lost;
     for (const Receiver& receiver : receivers_) {

@@ -2,7 +2,7 @@ import assert from 'node:assert/strict';
 import { rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { binary, folder, launch, mcpcanary, withFaults, write } from './processes.js';
-import { onExit, until } from './wait.js';
+import { onExit, until, usualLimit } from './wait.js';
 
 /** The real binary, seen only as an operator sees it. */
 export class Daemon {
@@ -124,7 +124,7 @@ export class Daemon {
     assert.notEqual(before.length, 0);
     const grown = async () => (await this.series(name)).every((now, at) => now >= before[at] + count);
     // The limit grows with the work, or a long wait would test the machine's speed.
-    await this.until(`${count} more of ${name}`, grown, 120_000 + count * 3000);
+    await this.until(`${count} more of ${name}`, grown, usualLimit + count * 3000);
   }
 
   probes(count) {

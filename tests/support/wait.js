@@ -1,7 +1,9 @@
 import { setTimeout as pause } from 'node:timers/promises';
 
+export const usualLimit = 120_000;
+
 /** Polls until `probe` gives something truthy, and returns that. The limit only ends a test that would hang. */
-export async function until(what, probe, limit = 120_000) {
+export async function until(what, probe, limit = usualLimit) {
   const deadline = performance.now() + limit;
   for (;;) {
     const found = await probe();

@@ -47,12 +47,13 @@ std::optional<Refusal> Verifier::check_signature(const Claims& token, const Conn
     replica.tried_at = true_now();
     replica.failure = issuer_.reach(to_issuer, {"jwks"});
     (replica.failure ? fetch_failed_at : replica.fetched_at) = true_now();
-    const KeyCopy copy =
-        replica.failure ? KeyCopy{replica.keys} : issuer_.keys.fetch(fmt::format("{} {}", server_, index));
-    replica.keys = copy.keys;
-    if (copy.incomplete) fetch_failed_at = copy.made_at;
-    if (replica.failure && (!refreshes_on_schedule_ || !replica.fetched_at))
+    if (!replica.failure) {
+      const KeyCopy copy = issuer_.keys.fetch(fmt::format("{} {}", server_, index));
+      replica.keys = copy.keys;
+      if (copy.incomplete) fetch_failed_at = copy.made_at;
+    } else if (!refreshes_on_schedule_ || !replica.fetched_at) {
       return Refusal{replica.failure->why, 401, "could not fetch the JSON Web Key Set", {}, replica.failure->culprit};
+    }
   }
   if (has(replica.keys, *token.signer)) return std::nullopt;
   const Cause why = issuer_.keys.why_missing(*token.signer);
