@@ -16,6 +16,10 @@ struct Links {
   static Links of(const Settings& settings, std::uint16_t port = 0);
 
   std::string to_incident(const Incident& incident) const;
+  /// Adds `--server`, so that it works on the reader's machine.
+  std::string command(const std::string& words) const;
+  /// The same for each command in backticks that can take it.
+  std::string with_commands(std::string text) const;
   std::string to_runbook() const { return manual + "docs/causes.md"; }
   std::string to_runbook(Cause cause) const { return to_runbook() + "#" + name_of(cause); }
 };

@@ -37,7 +37,7 @@ Message full_message(const Notification& notification, const Links& links) {
       .body = finding.summary,
       .link = links.to_incident(incident),
       .runbook = links.to_runbook(finding.cause),
-      .footer = fmt::format("mcpcanary incidents {}", incident.id),
+      .footer = links.command(fmt::format("mcpcanary incidents {}", incident.id)),
       .severity = incident.merged_into ? Severity::info : finding.severity,
       .good_news = notification.event == Event::resolved && !incident.merged_into};
   if (is_test(incident)) {
@@ -47,6 +47,8 @@ Message full_message(const Notification& notification, const Links& links) {
     return message;
   }
   if (!incident.targets.empty()) message.facts.emplace_back("Affected", join_some(incident.targets, 10));
+  if (!incident.at_risk.empty() && !incident.resolved_at)
+    message.facts.emplace_back("At risk", join_some(incident.at_risk, 10));
   if (!incident.target_details.empty()) message.facts.emplace_back("URL", target_urls(incident));
   if (const auto labels = labels_in_words(incident); !labels.empty()) message.facts.emplace_back("Labels", labels);
   if (!finding.kid.empty()) message.facts.emplace_back("Key", finding.kid);
@@ -71,14 +73,14 @@ Message full_message(const Notification& notification, const Links& links) {
   if (!others.empty()) message.facts.emplace_back("Also possible", join(others, ", "));
   message.facts.emplace_back("Since", date_and_time(incident.opened_at));
   message.evidence = main_evidence(finding);
-  message.remedy = finding.remedy;
+  message.remedy = links.with_commands(finding.remedy);
   return message;
 }
 
 Message digest(std::span<const Notification> batch, const Links& links) {
   std::map<std::int64_t, const Notification*> latest;
   for (const Notification& notification : batch) latest[notification.incident->id] = &notification;
-  Message message{.link = links.page, .runbook = links.to_runbook(), .footer = "mcpcanary incidents"};
+  Message message{.link = links.page, .runbook = links.to_runbook(), .footer = links.command("mcpcanary incidents")};
   // Open before resolved, and the gravest first.
   std::map<std::tuple<bool, int, std::string>, std::vector<std::string>> groups;
   std::size_t open = 0;

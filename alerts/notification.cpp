@@ -48,6 +48,7 @@ Notification notification_of(const Incident& incident, const std::string& receiv
                 .target_details = incident.target_details,
                 .impact = incident.impact,
                 .unlisted_targets = incident.targets.size() - listed};
+  if (!kind.lists_members) copy.at_risk = incident.at_risk;
   const auto earlier = incident.notified.find(receiver);
   std::optional<Notified> previous;
   if (earlier != incident.notified.end())

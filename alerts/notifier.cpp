@@ -40,10 +40,12 @@ void raise_alarm(Incident& incident, Timeline& timeline, const std::string& why,
 
 }  // namespace
 
-Notifier::Notifier(http::Client& http, storage::Writer& writer, const std::vector<Incident>& open,
+Notifier::Notifier(http::Client& http, storage::Writer& writer, const std::vector<Incident>& stored,
                    std::function<Audience(const Subject&)> audience_of)
     : http_(http), writer_(writer), journal_(journal_in(writer)), audience_of_(std::move(audience_of)) {
-  for (const Incident& incident : open) open_[incident.id].incident = std::make_shared<Incident>(incident);
+  for (const Incident& incident : stored) {
+    if (!incident.resolved_at) open_[incident.id].incident = std::make_shared<Incident>(incident);
+  }
 }
 
 void Notifier::configure(std::shared_ptr<const Settings> settings) {
@@ -167,10 +169,10 @@ void Notifier::adopt(Entry& entry, IncidentChange change, const std::vector<cons
     }
   }
   add_target_details(incident);
+  add_targets_at_risk(incident);
   entry.incident = std::make_shared<Incident>(std::move(incident));
   entry.unsaved_timeline = std::move(change.new_entries);
   entry.unsaved = true;
-  entry.damped = change.damped;
 }
 
 void Notifier::note_merge(const Incident& merged, std::set<std::int64_t>& due, Time now) {
@@ -195,6 +197,16 @@ void Notifier::add_target_details(Incident& incident) const {
   };
   if (incident.finding.subject.scope == Scope::target) add(incident.finding.subject.owner);
   std::for_each_n(incident.targets.begin(), std::min(most, incident.targets.size()), add);
+}
+
+void Notifier::add_targets_at_risk(Incident& incident) const {
+  const Subject& subject = incident.finding.subject;
+  const bool shared = subject.scope == Scope::issuer || subject.scope == Scope::credential;
+  incident.at_risk.clear();
+  if (!shared || incident.is_group() || info_of(incident.finding.cause).family == Family::advance_warning) return;
+  for (const TargetSettings* target : audience_of_(subject)) {
+    if (!incident.targets.contains(target->name)) incident.at_risk.insert(target->name);
+  }
 }
 
 Notified Notifier::state_for(const ReceiverSettings& receiver, const Incident& incident,
@@ -269,7 +281,7 @@ std::vector<Notifier::News> Notifier::news_due(Entry& entry, const std::vector<c
   for (const ReceiverSettings& receiver : settings_->receivers) {
     const ReceiverKind& kind = kind_of(receiver.type);
     auto event = event_due(incident, receiver.name,
-                           kind.wants_reminders && !entry.damped ? settings_->reminder_interval : 0s, now);
+                           kind.wants_reminders && !incident.damped ? settings_->reminder_interval : 0s, now);
     const bool held_back = event && event != Event::resolved && !may_tell(entry, receiver, *event, mutes, now);
     if (held_back && !kind.keeps_acknowledgements) continue;
     // Whoever was told of an incident hears of its end, or a pager would stay open for ever.

@@ -10,7 +10,7 @@ namespace mcpcanary {
 /// receivers' queues.
 class Notifier {
  public:
-  Notifier(http::Client& http, storage::Writer& writer, const std::vector<Incident>& open,
+  Notifier(http::Client& http, storage::Writer& writer, const std::vector<Incident>& stored,
            std::function<Audience(const Subject&)> audience_of);
 
   void configure(std::shared_ptr<const Settings> settings);
@@ -36,7 +36,6 @@ class Notifier {
   /// The ids of the open incidents that silences or maintenance windows cover.
   std::set<std::int64_t> muted_incidents() const;
   std::vector<Matcher> mutes() const;
-  std::size_t open_count() const { return open_.size(); }
   std::vector<ReceiverStatus> receivers() const;
   bool delivering() const;
 
@@ -45,7 +44,6 @@ class Notifier {
     std::shared_ptr<const Incident> incident;
     Timeline unsaved_timeline;
     bool unsaved = false;
-    bool damped = false;
     bool muted = false;
     bool noted_as_muted = false;
     Time next_reminder = Time::max();
@@ -70,6 +68,7 @@ class Notifier {
   Notified state_for(const ReceiverSettings& receiver, const Incident& incident,
                      const std::vector<const Matcher*>& mutes, Time now) const;
   void add_target_details(Incident& incident) const;
+  void add_targets_at_risk(Incident& incident) const;
   bool is_muted(const Incident& incident, const std::vector<const Matcher*>& mutes) const;
   std::string describe_mute(const Matcher* mute) const;
   /// Whether routes and silences let an event through.

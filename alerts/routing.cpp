@@ -16,6 +16,11 @@ bool covers_fault(const Matcher& matcher, std::int64_t incident, Cause cause, Se
          (matcher.issuer.empty() || without_trailing_slash(matcher.issuer) == without_trailing_slash(issuer));
 }
 
+/// A silence of an incident was not meant for its relapse.
+bool has_lapsed(const Matcher& matcher, const Incident& incident) {
+  return matcher.incident && matcher.reopenings != incident.reopenings;
+}
+
 bool covers_target(const Matcher& matcher, const std::string& name, const Labels& labels) {
   return (matcher.targets.empty() || matcher.targets.contains(name)) && has_labels(labels, matcher.labels);
 }
@@ -28,7 +33,8 @@ std::optional<Event> event_due(const Incident& incident, const std::string& rece
   if (incident.resolved_at) return Event::resolved;
   const Finding& finding = incident.finding;
   const Notified& told = notified->second;
-  if (finding.cause != told.cause || finding.severity > told.severity || incident.alarms > told.alarms)
+  const bool widened = told.subject.scope == Scope::target && finding.subject.scope != Scope::target;
+  if (widened || finding.cause != told.cause || finding.severity > told.severity || incident.alarms > told.alarms)
     return Event::escalated;
   const bool reminds = reminders > 0s && finding.severity == Severity::critical && !incident.acknowledged_at;
   return reminds && now >= told.at + reminders ? std::optional(Event::reminder) : std::nullopt;
@@ -42,6 +48,7 @@ bool routes_to(const ReceiverSettings& receiver, const Finding& finding, const A
 
 bool covers(const Matcher& matcher, const Incident& incident, const Audience& audience) {
   const Finding& finding = incident.finding;
+  if (has_lapsed(matcher, incident)) return false;
   if (audience.empty() && !(matcher.targets.empty() && matcher.labels.empty())) return false;
   return covers_fault(matcher, incident.id, finding.cause, finding.severity, finding.issuer) &&
          std::all_of(audience.begin(), audience.end(), [&](const TargetSettings* target) {
@@ -60,7 +67,9 @@ bool covers(const Matcher& matcher, std::int64_t incident, const std::string& ta
 
 bool hears_of(const ReceiverSettings& receiver, const Incident& group, const Members::value_type& member,
               const std::vector<const Matcher*>& mutes) {
-  const auto mutes_it = [&](const Matcher* mute) { return covers(*mute, group.id, member.first, member.second); };
+  const auto mutes_it = [&](const Matcher* mute) {
+    return !has_lapsed(*mute, group) && covers(*mute, group.id, member.first, member.second);
+  };
   if (routes_to(receiver, member.second) && std::none_of(mutes.begin(), mutes.end(), mutes_it)) return true;
   const auto told = group.notified.find(receiver.name);
   return told != group.notified.end() && told->second.members.contains(member.first);
@@ -74,7 +83,9 @@ const Matcher* mute_of(const Incident& incident, const Audience& audience, const
   if (!incident.is_group()) return first([&](const Matcher* mute) { return covers(*mute, incident, audience); });
   const Matcher* found = nullptr;
   for (const auto& member : incident.members) {
-    found = first([&](const Matcher* mute) { return covers(*mute, incident.id, member.first, member.second); });
+    found = first([&](const Matcher* mute) {
+      return !has_lapsed(*mute, incident) && covers(*mute, incident.id, member.first, member.second);
+    });
     if (found == nullptr) break;
   }
   return found;
@@ -98,6 +109,7 @@ std::set<Labels> routes_of(const ReceiverSettings& receiver, const Incident& inc
 Matcher matcher_for(const Incident& incident) {
   const Finding& finding = incident.finding;
   Matcher matcher{.causes = {finding.cause}, .incident = incident.id, .max_severity = finding.severity};
+  matcher.reopenings = incident.reopenings;
   if (finding.subject.scope == Scope::target) {
     matcher.targets = {finding.subject.owner};
   } else if (incident.is_group()) {

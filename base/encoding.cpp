@@ -1,10 +1,12 @@
 #include "base/encoding.hpp"
 
+#include <curl/curl.h>
 #include <fmt/core.h>
 #include <openssl/evp.h>
 #include <cctype>
 #include <charconv>
 
+#include "base/handle.hpp"
 #include "base/text.hpp"
 
 namespace mcpcanary {
@@ -56,33 +58,21 @@ std::optional<std::string> decode_hex(std::string_view text) {
   return bytes;
 }
 
+// Given a length of 0, libcurl looks for a terminating null.
 std::string form_escape(std::string_view text) {
-  std::string escaped;
-  for (const char letter : text) {
-    const auto byte = static_cast<unsigned char>(letter);
-    if (std::isalnum(byte) != 0 || has(std::string_view("-._~"), letter)) {
-      escaped += letter;
-    } else {
-      escaped += letter == ' ' ? "+" : fmt::format("%{:02X}", byte);
-    }
-  }
-  return escaped;
+  if (text.empty()) return "";
+  const Handle<char, curl_free> escaped(curl_easy_escape(nullptr, text.data(), static_cast<int>(text.size())));
+  if (!escaped) throw std::bad_alloc();
+  return replace_all(escaped.get(), "%20", "+");
 }
 
 std::string form_unescape(std::string_view text) {
-  std::string plain;
-  for (std::size_t i = 0; i < text.size(); ++i) {
-    unsigned char byte = 0;
-    const auto digits = text.substr(i + 1, 2);
-    if (text[i] == '%' && digits.size() == 2 &&
-        std::from_chars(digits.begin(), digits.end(), byte, 16).ptr == digits.end()) {
-      plain += static_cast<char>(byte);
-      i += 2;
-    } else {
-      plain += text[i] == '+' ? ' ' : text[i];
-    }
-  }
-  return plain;
+  const std::string spaced = replace_all(text, "+", " ");
+  int length = 0;
+  const Handle<char, curl_free> plain(
+      curl_easy_unescape(nullptr, spaced.c_str(), static_cast<int>(spaced.size()), &length));
+  if (!plain) throw std::bad_alloc();
+  return {plain.get(), static_cast<std::size_t>(length)};
 }
 
 std::string form_encode(const Fields& fields) {

@@ -67,4 +67,11 @@ std::string did_you_mean(std::string_view word, const std::vector<std::string>& 
 /// As one argument of a POSIX shell.
 std::string shell_quoted(std::string_view text);
 
+/// FNV-1a, for values that are stored. `std::hash` may differ between builds.
+inline std::uint64_t stable_hash(std::string_view text) {
+  std::uint64_t hash = 0xCBF29CE484222325;
+  for (const char letter : text) hash = (hash ^ static_cast<unsigned char>(letter)) * 0x100000001B3;
+  return hash;
+}
+
 }  // namespace mcpcanary

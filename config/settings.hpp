@@ -204,6 +204,8 @@ struct Matcher {
   Labels labels;
   std::optional<std::int64_t> incident;
   std::optional<Severity> max_severity;
+  /// With `incident`: how often that had been reopened.
+  int reopenings = 0;
 
   /// The names of the parts that narrow it down. One that was given and is not among them must be refused: it is what
   /// a script's empty variable leaves, and would mute far more than was meant, or nothing.

@@ -258,7 +258,7 @@ class CommandLine {
       command.add_option("--issuer", keys_.issuer, "Only this issuer");
       return command;
     };
-    CLI::App& keys = add_verb(app_, "keys", "Show the key ledger, and guard a rotation", list_keys);
+    CLI::App& keys = add_verb(app_, "keys", "Show the key ledger, and gate a rotation", list_keys);
     CLI::App& signing = add_verb(keys, "can-sign", "Exit 0 once servers have had time to fetch the key", gate_signing);
     CLI::App& removal = add_verb(keys, "can-remove", "Exit 0 once removing the key strands no token", gate_removal);
     removal.add_flag("--never-signed", keys_.never_signed, "Vouch that the key has never signed a token");

@@ -7,8 +7,7 @@ namespace {
 
 /// Not sent, throttled or timed out.
 bool shows_nothing(const Answer& answer) {
-  return answer.status == 0 || answer.status == 408 || answer.failure == Cause::rate_limited ||
-         answer.failure == Cause::timeout;
+  return answer.status == 0 || answer.status == 408 || answer.rate_limited() || answer.timed_out();
 }
 
 }  // namespace

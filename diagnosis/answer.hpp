@@ -22,6 +22,15 @@ struct Blames {
   bool age = false;
 };
 
+/// What the monitor connected to, or tried to.
+struct Peer {
+  /// "HOST:PORT". Empty if it is not known.
+  std::string address;
+  bool is_proxy = false;
+
+  bool operator==(const Peer&) const = default;
+};
+
 /// How a server answered one probe, with its text made safe to show.
 struct Answer {
   /// What the failure would be called if nothing were known about the token; empty for a success.
@@ -38,20 +47,26 @@ struct Answer {
   /// The reply's Date header.
   std::optional<Time> server_time;
   std::string detail;
-  /// One is made up for by another conversation, and `detail` then tells of it.
+  /// A conversation that loses its session is held once more. If that works, `detail` tells of the loss.
   int lost_sessions = 0;
   bool unreachable = false;
   /// The monitor was short of memory or descriptors, so this says nothing about the server.
   bool overload = false;
+  /// It is a 429 with Retry-After, which is how a server tells one client to slow down.
+  bool throttled = false;
+  /// The very first request failed.
+  bool at_first_request = false;
 
   bool refused() const { return failure == Cause::auth_rejected; }
+  bool timed_out() const { return failure == Cause::timeout; }
+  bool rate_limited() const { return failure == Cause::rate_limited; }
+  bool tool_failed() const { return failure == Cause::tool_failure; }
   bool server_error() const { return failure == Cause::http_error && status >= 500; }
   /// Whether the token got through, even if an expectation then failed.
   bool accepted() const { return !failure || failure == Cause::assertion_failed; }
   /// Whether the token could be to blame.
   bool suspect() const {
-    return refused() || failure == Cause::http_error || failure == Cause::tool_failure ||
-           (failure == Cause::protocol_error && web_page);
+    return refused() || failure == Cause::http_error || tool_failed() || (failure == Cause::protocol_error && web_page);
   }
   /// Whether it gives no reason that would rule out a fault of the keys.
   bool vague() const {

@@ -2,14 +2,17 @@
 
 #include <cstdint>
 #include <map>
+#include <memory>
 #include <set>
 #include <string>
+#include <vector>
 
+#include "diagnosis/health.hpp"
 #include "diagnosis/traffic.hpp"
 
 namespace mcpcanary {
 
-/// How a server has been seen to work, which tells a new fault from one that was always there. It is stored.
+/// What the checks store of a target. Most of it is how the server has worked, which tells a new fault from an old one.
 struct Baseline {
   /// Identifies the address that it is about.
   std::uint64_t server = 0;
@@ -21,6 +24,13 @@ struct Baseline {
   /// For each sign-in step that has been tested, the rules that it has broken from the start.
   std::map<std::string, std::set<std::string>> sign_in;
   TrafficBaseline traffic;
+  /// Hashes of the claims of the last current token that it accepted, and of the settings that asked for them.
+  std::uint64_t claims = 0;
+  std::uint64_t claims_asked_with = 0;
+  /// The tools that clients have refused, until the known list has none of those.
+  std::vector<std::string> flawed_tools = {};
+  /// While it is degraded or down.
+  std::shared_ptr<const Health> failing_health = {};
 
   bool& speaks(bool in_modern_era) { return in_modern_era ? modern : legacy; }
 };

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <optional>
 #include <span>
 
 #include "base/enum.hpp"
@@ -27,15 +28,41 @@ BOOST_DEFINE_ENUM_CLASS(Scope, monitor, issuer, credential, target, origin)
 /// Causes of one owner with the same topic share an incident, which changes from one to the other.
 BOOST_DEFINE_ENUM_CLASS(Topic, health, availability, key, compromised, age, unpublished, rejected, expiry, revoked,
                         budget, auth, certificate, tools, lifetime, group, discovery, revision, tool_list, other_lists,
-                        traffic)
+                        traffic, tokens, sign_in, throttling)
 
 enum class Family { monitor, issuer, credential, authorization, failure, advance_warning };
+
+/// `new_tokens` are the users whose tokens run out, `new_users` those who sign in, and `owner` is for a security fault.
+BOOST_DEFINE_ENUM_CLASS(Hurts, nobody, monitor, owner, signed_in, older_key, new_tokens, new_users)
+
+/// What else the checks need to know of a cause.
+enum Trait : unsigned {
+  /// One replica among several may fail in this way.
+  of_one_replica = 1U << 0U,
+  /// It may turn out to be the first sign of an issuer's fault, or what is left of one.
+  may_be_shared = 1U << 1U,
+  /// The server refuses tokens, and nothing shows why.
+  unexplained = 1U << 2U,
+  /// It is how a server fails that cannot get the issuer's keys, or its word on a token.
+  needs_issuer = 1U << 3U,
+  /// The issuer may mend it, which only a new token can show.
+  mended_by_new_token = 1U << 4U,
+  /// A valid token's key has left the JWKS.
+  strands_tokens = 1U << 5U,
+  /// It is what a change of the tokens' claims leads to.
+  of_claims = 1U << 6U,
+  /// The detail of the failure is the same at each try, so a new one is news.
+  has_steady_detail = 1U << 7U,
+  states_share = 1U << 8U,
+};
 
 struct CauseInfo {
   Scope scope = Scope::target;
   Topic topic = Topic::health;
   Family family = Family::failure;
   Severity severity = Severity::critical;
+  Hurts hurts = Hurts::signed_in;
+  unsigned traits = 0;
   std::string_view what;
   std::string_view remedy;
   /// For an issuer that a vendor runs, where it differs.
@@ -44,6 +71,11 @@ struct CauseInfo {
 
 const CauseInfo& info_of(Cause cause);
 
+inline bool has_trait(std::optional<Cause> cause, Trait trait) {
+  return cause && (info_of(*cause).traits & trait) != 0;
+}
+/// Whether its wording gives the share of tries that fail.
+inline bool is_intermittent(Cause cause) { return has_trait(cause, states_share); }
 /// Whether it takes a token to show the fault, and to show that it is over.
 bool concerns_tokens(Cause cause);
 

@@ -2,6 +2,7 @@
 
 #include "diagnosis/answer.hpp"
 #include "diagnosis/keys/ledger.hpp"
+#include "diagnosis/persistence.hpp"
 
 namespace mcpcanary {
 
@@ -15,7 +16,7 @@ struct Trial {
   /// Whether this target accepted this very token, or any token of its key, in an earlier round.
   bool token_accepted_before = false;
   bool key_accepted_before = false;
-  /// Its key left the JWKS or came back to it, and the incident about that is open.
+  /// Its key left the JWKS or came back to it, and that fault still stands.
   bool key_in_question = false;
   /// Its key has left the JWKS since it was issued, which stranded nobody.
   bool key_withdrawn = false;
@@ -53,19 +54,14 @@ struct Trial {
 
 /// How a target's earlier probes went.
 struct RecentProbes {
-  /// Of the nineteen before this one, those that had a token refused and then accepted again, or failed only briefly.
+  /// Of the last twenty, those that had a token refused and then accepted again.
   int brief_refusals = 0;
-  int brief_failures = 0;
-  /// How many of either make an incident.
-  int brief_limit = 3;
-  /// Those in which a session was lost.
-  int lost_sessions = 0;
-  int failed_in_a_row = 0;
-  /// Single tries, since the first of those.
-  int tries = 0;
-  int failed_tries = 0;
-  /// Whether one good try would say too little.
-  bool needs_more_tries = false;
+  /// No try of the last one worked.
+  bool failed_throughout = false;
+  /// Some tries fail and others work, so an error says nothing about the token.
+  bool fails_at_random = false;
+  /// Its failures at present, with the share of them.
+  Share share = {};
   /// The last token that it was shown at its mint was refused for a moment.
   bool refused_new_token = false;
   /// The age at which the last two tokens stopped working, if it was about the same.
@@ -78,8 +74,10 @@ struct ChecksDue {
   bool modern = false;
   bool legacy = false;
   bool sign_in = false;
-  /// The walk is in doubt, so it needs the issuer's latest answers.
-  bool fresh_sign_in = false;
+  /// How old the issuer's answers may be, since the walks of its targets share them.
+  Duration sign_in_age{};
+  /// The server's challenge is not what fails, so the last one may stand in for another refusal.
+  bool may_reuse_challenge = false;
 };
 
 /// Everything that one probe of a target, with its experiment, found. The probe supplies the target, the tokens and
@@ -91,6 +89,8 @@ struct Evidence {
   bool static_token = false;
   /// There is no token, so a challenge is the right answer.
   bool only_signs_in = false;
+  /// The target has refused the monitor often enough to ban it, or is turning it away already.
+  bool refused_often = false;
   ChecksDue due;
   Time now{};
 
@@ -104,14 +104,12 @@ struct Evidence {
   std::optional<std::string> introspection_failure;
 
   /// How the target answered a request without a token while a good token worked, and whether to ask that again.
-  std::optional<Answer> guard;
-  bool guard_check_due = false;
+  std::optional<Answer> usual_anonymous;
+  bool anonymous_check_due = false;
   /// Whether it has ever accepted a token of one of the issuer's keys.
   bool accepted_some_key = false;
 
   bool jwks_failing = false;
-  /// It has failed too few polls to be an incident by itself.
-  bool jwks_failure_is_new = false;
   /// How long a cache had held the monitor's newest copy of the JWKS.
   Duration jwks_age{};
   Time keys_changed_at{};
@@ -127,7 +125,7 @@ struct Evidence {
   RecentProbes recent;
   /// The least age at which it has refused a token for that, while that incident is open.
   Duration age_limit = Duration::max();
-  /// The cause of the open incident that explains this target.
+  /// The cause of the standing fault that explains this target.
   std::optional<Cause> open_cause;
 
   /// The token that a user who signs in now would have.

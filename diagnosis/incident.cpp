@@ -58,6 +58,7 @@ Json public_json(const Incident& incident) {
           {"kid", text_or_null(finding.kid)},
           {"deadline", time_or_null(finding.deadline)},
           {"targets", incident.targets},
+          {"at_risk", incident.at_risk},
           {"target_details", std::move(details)},
           {"labels", finding.labels},
           {"summary", finding.summary},

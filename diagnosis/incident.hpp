@@ -134,7 +134,7 @@ struct Incident {
   std::map<std::string, Notified> notified;
   /// For a group: the targets that are failing with it now.
   Members members;
-  /// Other subjects that the same fault has shown itself under, such as the second key of one rotation.
+  /// Only in an incident from format 1: other subjects of the same fault, such as the second key of one rotation.
   std::set<Subject> related;
   /// It ended because this incident goes on in its place.
   std::optional<std::int64_t> merged_into;
@@ -147,17 +147,22 @@ struct Incident {
   int alarms = 0;
   /// How many of its targets this copy leaves out, for a receiver that shows only the first few.
   std::size_t unlisted_targets = 0;
+  /// The targets that depend on the broken thing, and that have not failed because of it.
+  std::set<std::string> at_risk = {};
+  /// Whether it ended because its fault did, so that a relapse reopens it, and how often that has happened.
+  bool may_reopen = false;
+  int reopenings = 0;
+  /// While flap damping holds back its end: when that is due, and its words.
+  std::optional<std::pair<Time, std::string>> damped = {};
 
   bool is_group() const { return finding.subject.topic == Topic::group; }
 };
 
-/// An incident as it is now, with what its timeline has gained. `notified`, `acknowledged_at`, `alarms` and
-/// `target_details` are not kept up to date here: they are the notifier's.
+/// An incident as it is now, with what its timeline has gained. `notified`, `acknowledged_at`, `alarms`,
+/// `at_risk` and `target_details` are not kept up to date here: they are the notifier's.
 struct IncidentChange {
   Incident incident;
   Timeline new_entries;
-  /// The fault is gone, but flap damping holds back the resolution.
-  bool damped = false;
 };
 
 /// Only a receiver that keeps acknowledgements is told `acknowledged`, and only one that people read `impact`.

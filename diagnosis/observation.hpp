@@ -14,8 +14,7 @@ namespace mcpcanary {
 struct ProbeFinished {
   Evidence evidence;
   Instant began;
-  /// Whether it counts toward failure_threshold, as one probe in each interval does.
-  bool scheduled = true;
+  Peer peer = {};
   std::optional<Time> certificate_expiry;
   SharedTools tools;
   std::string protocol_version;
@@ -23,6 +22,11 @@ struct ProbeFinished {
   ToolFlaws flaws;
   /// If its resources and prompts were asked for beside its tools: how that failed, or nothing.
   std::optional<std::string> other_lists;
+};
+
+/// A probe without a token would only have been refused again, so the monitor just connected.
+struct ProbeSkipped {
+  std::string target;
 };
 
 /// A healthy target was greeted in the era that its probes do not use.
@@ -37,8 +41,6 @@ struct OtherEraTried {
 struct SignInWalked {
   std::string target;
   SignInWalk walk;
-  /// As for a probe.
-  bool scheduled = true;
 };
 
 /// A credential has read its issuer's metadata again.
@@ -96,6 +98,8 @@ struct JwksPolled {
   bool skipped = false;
   std::string detail;
   bool unreachable = false;
+  /// Known only after a failure.
+  Peer peer;
   bool scheduled = true;
   Time began{};
   /// Where the issuer's metadata puts the JWKS, if it was the metadata that led there.
@@ -124,7 +128,8 @@ struct TokenEndpointPinged {
 /// Every token endpoint of an issuer that needed a ping has had it.
 struct TokenEndpointsChecked {
   std::string issuer;
-  bool jwks_was_failing = false;
+  /// Even those were pinged that the configuration does not ask to check.
+  bool pinged_all = false;
 };
 
 /// A token is held whose key the ledger should know of.
@@ -181,6 +186,14 @@ struct SamplesRequested {
   std::map<std::string, Time> times;
 };
 
+/// The monitor has tried to connect to Prometheus and its receivers.
+struct OtherPeersTried {
+  /// The first that it reached. Empty for none.
+  std::string reached;
+  /// Whether there was any to try.
+  bool any = false;
+};
+
 struct ClockSteppedBack {
   /// Negative.
   Duration step;
@@ -192,6 +205,7 @@ struct TimePassed {};
 using Observation =
     std::variant<ProbeFinished, OtherEraTried, SignInWalked, DiscoveryRead, IncidentsAcknowledged, EnforcementChecked,
                  JwksPolled, TokenRequested, TokenEndpointPinged, TokenEndpointsChecked, TokenSeen, TokenRenewed,
-                 TokensHeld, CompromiseMarked, SamplesRequested, ClockSteppedBack, TimePassed, TrafficRead>;
+                 TokensHeld, CompromiseMarked, SamplesRequested, ClockSteppedBack, TimePassed, TrafficRead,
+                 OtherPeersTried, ProbeSkipped>;
 
 }  // namespace mcpcanary

@@ -28,7 +28,6 @@ struct ToolFlaws {
   std::map<std::string, std::string> dropped;
 
   bool empty() const { return fatal.empty() && dropped.empty(); }
-  bool names(const std::string& tool) const { return fatal.contains(tool) || dropped.contains(tool); }
 };
 
 /// What a target last listed, and at which address.

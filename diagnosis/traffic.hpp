@@ -37,6 +37,8 @@ struct TrafficBaseline {
   /// Accepted requests a second, over the last few readings, and when that was last learnt.
   double accepted = 0;
   Time learnt_at{};
+  /// Refused ones, likewise.
+  double refused = 0;
 
   bool usable() const { return readings >= 10; }
   bool operator==(const TrafficBaseline&) const = default;

@@ -12,6 +12,15 @@ void stored_fields(RecordOf<TrafficBaseline> auto& baseline, auto field) {
   field("total", baseline.mean.total);
   field("accepted", baseline.accepted);
   field("learnt_at", baseline.learnt_at);
+  field("lately_refused", baseline.refused);
+}
+
+void stored_fields(RecordOf<Health> auto& health, auto field) {
+  field("state", health.state);
+  field("since", health.since);
+  field("last_healthy", health.last_healthy);
+  field("users", health.users);
+  field("users_since", health.users_since);
 }
 
 void stored_fields(RecordOf<Baseline> auto& baseline, auto field) {
@@ -21,6 +30,9 @@ void stored_fields(RecordOf<Baseline> auto& baseline, auto field) {
   field("usable_list", baseline.usable_list);
   field.unless_empty("sign_in", baseline.sign_in);
   field.unless_empty("traffic", baseline.traffic);
+  field.unless_empty("claims", baseline.claims);
+  field.unless_empty("claims_asked_with", baseline.claims_asked_with);
+  field.unless_empty("flawed_tools", baseline.flawed_tools);
 }
 
 }  // namespace mcpcanary
@@ -28,16 +40,19 @@ void stored_fields(RecordOf<Baseline> auto& baseline, auto field) {
 namespace mcpcanary::storage {
 
 void save_baseline(Database& database, const std::string& target, const Baseline& baseline, Time now) {
-  Query(database, "REPLACE INTO baselines (target, saved_at, detail) VALUES (?, ?, ?)")
-      .with(target, now, Json(baseline))
-      .run();
+  Json detail = baseline;
+  if (baseline.failing_health) detail["failing"] = *baseline.failing_health;
+  Query(database, "REPLACE INTO baselines (target, saved_at, detail) VALUES (?, ?, ?)").with(target, now, detail).run();
 }
 
 std::map<std::string, Baseline> load_baselines(Database& database) {
   std::map<std::string, Baseline> baselines;
-  if (!database.tableExists("baselines")) return baselines;
-  for (Query rows(database, "SELECT target, detail FROM baselines"); rows.next_row();)
-    baselines[rows.text(0)] = rows.json(1).get<Baseline>();
+  for (Query rows(database, "SELECT target, detail FROM baselines"); rows.next_row();) {
+    const Json detail = rows.json(1);
+    Baseline& baseline = baselines[rows.text(0)] = detail.get<Baseline>();
+    if (detail.contains("failing"))
+      baseline.failing_health = std::make_shared<Health>(detail.at("failing").get<Health>());
+  }
   return baselines;
 }
 

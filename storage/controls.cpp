@@ -12,6 +12,7 @@ void stored_fields(RecordOf<Matcher> auto& matcher, auto field) {
   field("labels", matcher.labels);
   field.unless_empty("incident", matcher.incident);
   field.unless_empty("max_severity", matcher.max_severity);
+  field.unless_empty("reopenings", matcher.reopenings);
 }
 
 void stored_fields(RecordOf<Silence> auto& silence, auto field) {
@@ -99,13 +100,11 @@ void add_request(Database& database, ControlRequest request, const std::string& 
 }
 
 void add_key_action(Database& database, const std::string& issuer, const std::string& message, Time now) {
-  extend(database);
   Query(database, "INSERT INTO key_actions (issuer, at, message) VALUES (?, ?, ?)").with(issuer, now, message).run();
 }
 
 Timeline load_key_actions(Database& database, const std::string& issuer, Time from, Time to, int most) {
   Timeline actions;
-  if (!is_extended(database)) return actions;
   Query rows(database,
              "SELECT at, message FROM key_actions WHERE issuer = ? AND at BETWEEN ? AND ? ORDER BY at DESC LIMIT ?");
   for (rows.with(issuer, from, to, most); rows.next_row();)

@@ -1,5 +1,6 @@
 #include "storage/database.hpp"
 
+#include <SQLiteCpp/Backup.h>
 #include <SQLiteCpp/Transaction.h>
 #include <sqlite3.h>
 
@@ -46,6 +47,13 @@ std::unique_ptr<Database> connect(const Path& path, Access access, bool alone = 
   }
 }
 
+/// SQLite keeps it in memory, and spills into a temporary file if it is large.
+std::unique_ptr<Database> copy_of(Database& original) {
+  auto copy = std::make_unique<Database>("", SQLite::OPEN_READWRITE | SQLite::OPEN_CREATE);
+  SQLite::Backup(*copy, original).executeStep();
+  return copy;
+}
+
 Result<void> check_contents(Database& database, Access access) {
   const auto newest = static_cast<int>(migrations().size());
   const int version = format_version(database);
@@ -56,21 +64,18 @@ Result<void> check_contents(Database& database, Access access) {
     return fail("it belongs to another program");
   }
   if (is_backup(database)) return fail("it is a backup; move it away, and put it in place with `mcpcanary restore`");
-  if (access != Access::daemon) {
-    return version == newest ? Result<void>()
-                             : fail("it has the older format {}; start the daemon to migrate it", version);
-  }
+  if (access != Access::daemon) return blank ? fail("it is empty; `mcpcanary run` sets it up") : Result<void>();
   const std::string verdict = database.execAndGet("PRAGMA quick_check(1)").getString();
   return verdict == "ok" ? Result<void>() : fail("it is corrupt; restore it, or move it away to start afresh");
 }
 
 }  // namespace
 
-void migrate(Database& database, std::span<const char* const> steps) {
-  const auto pending = steps.subspan(format_version(database));
-  if (pending.empty()) return;
+void migrate(Database& database, std::span<const Migration> steps) {
+  if (format_version(database) == std::ssize(steps)) return;
   SQLite::Transaction transaction(database, SQLite::TransactionBehavior::IMMEDIATE);
-  for (const char* step : pending) database.exec(step);
+  // Another process may have been quicker.
+  for (const Migration step : steps.subspan(format_version(database))) step(database);
   database.exec(fmt::format("PRAGMA application_id = {}; PRAGMA user_version = {}", application_id, steps.size()));
   transaction.commit();
 }
@@ -102,9 +107,9 @@ Result<std::unique_ptr<Database>, OpenFailure> try_to_open(const Path& path, Acc
     if (const auto usable = check_contents(*database, access); !usable) return refuse(usable.error());
     if (access == Access::daemon) {
       database->exec("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 16777216");
-      migrate(*database, migrations());
-      extend(*database);
     }
+    if (access == Access::reader && format_version(*database) < std::ssize(migrations())) database = copy_of(*database);
+    migrate(*database, migrations());
     allow_checkpoint_on_close(*database, access != Access::reader);
     return database;
   } catch (const SQLite::Exception& error) {

@@ -14,9 +14,9 @@ using Database = SQLite::Database;
 enum class Access {
   /// Creates or migrates the file, after checking it.
   daemon,
-  /// Opens an existing file of today's format, while the daemon may be running.
+  /// Opens an existing file, while the daemon may be running. It migrates one that no daemon of this release has.
   command,
-  /// The same, only to read. It works on a full disk too, where it locks others out, so close it soon.
+  /// Only reads, and migrates an older file in a copy. It works on a full disk too, where it locks others out.
   reader,
 };
 
@@ -36,13 +36,11 @@ void allow_checkpoint_on_close(Database& database, bool allowed);
 /// SQLite's message, or that the disk is full if it is. SQLite often calls that a mere "disk I/O error".
 std::string explain_failure(const std::exception& error, const Path& path);
 
+using Migration = void (*)(Database&);
 /// Migration N takes format version N to N + 1. Released ones never change.
-std::span<const char* const> migrations();
+std::span<const Migration> migrations();
 /// Applies those that the database lacks, all or none.
-void migrate(Database& database, std::span<const char* const> steps);
-/// Adds the tables and columns that earlier releases ignore. Only a daemon's database is sure to have them.
-void extend(Database& database);
-bool is_extended(Database& database);
+void migrate(Database& database, std::span<const Migration> steps);
 inline bool is_backup(Database& database) { return database.tableExists("backup_files"); }
 
 }  // namespace mcpcanary::storage

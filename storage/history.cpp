@@ -16,12 +16,9 @@ void stored_fields(RecordOf<ToolDigest> auto& digest, auto field) {
 namespace mcpcanary::storage {
 namespace {
 
-const char* rollup_columns(Database& database) {
-  return is_extended(database)
-             ? "start, up, degraded, down, latency_sum, latency_max, slow_failures, timed, up_ms, degraded_ms, "
-               "down_ms, phased, dns_us, connect_us, tls_us, greeting_us, listing_us, call_us, target"
-             : "start, up, degraded, down, latency_sum, latency_max, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, target";
-}
+constexpr const char* rollup_columns =
+    "start, up, degraded, down, latency_sum, latency_max, slow_failures, timed, up_ms, degraded_ms, "
+    "down_ms, phased, dns_us, connect_us, tls_us, greeting_us, listing_us, call_us, lost_ms, target";
 
 Rollup rollup_in(Query& row) {
   return {row.time(0),
@@ -36,7 +33,8 @@ Rollup rollup_in(Query& row) {
           Duration(row.integer(9)),
           Duration(row.integer(10)),
           row.integer(11),
-          {row.integer(12), row.integer(13), row.integer(14), row.integer(15), row.integer(16), row.integer(17)}};
+          {row.integer(12), row.integer(13), row.integer(14), row.integer(15), row.integer(16), row.integer(17)},
+          Duration(row.integer(18))};
 }
 
 }  // namespace
@@ -44,19 +42,21 @@ Rollup rollup_in(Query& row) {
 void add_rollups(Database& database, const std::vector<std::pair<std::string, Rollup>>& by_target) {
   Query add(database, R"(
       INSERT INTO rollups (span, target, start, up, degraded, down, latency_sum, latency_max, slow_failures, timed, up_ms,
-                           degraded_ms, down_ms, phased, dns_us, connect_us, tls_us, greeting_us, listing_us, call_us)
-      VALUES (?1, ?2, ?3 - ?3 % ?1, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15, ?16, ?17, ?18, ?19, ?20)
+                           degraded_ms, down_ms, phased, dns_us, connect_us, tls_us, greeting_us, listing_us, call_us,
+                           lost_ms)
+      VALUES (?1, ?2, ?3 - ?3 % ?1, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15, ?16, ?17, ?18, ?19, ?20, ?21)
       ON CONFLICT DO UPDATE SET up = up + ?4, degraded = degraded + ?5, down = down + ?6,
         latency_sum = latency_sum + ?7, latency_max = max(latency_max, ?8), slow_failures = slow_failures + ?9,
         timed = timed + ?10, up_ms = up_ms + ?11, degraded_ms = degraded_ms + ?12, down_ms = down_ms + ?13,
         phased = phased + ?14, dns_us = dns_us + ?15, connect_us = connect_us + ?16, tls_us = tls_us + ?17,
-        greeting_us = greeting_us + ?18, listing_us = listing_us + ?19, call_us = call_us + ?20)");
+        greeting_us = greeting_us + ?18, listing_us = listing_us + ?19, call_us = call_us + ?20,
+        lost_ms = lost_ms + ?21)");
   for (const Duration span : {Duration(1h), one_day}) {
     for (const auto& [target, sum] : by_target) {
       const auto& phases = sum.phase_microseconds;
       add.with(span.count(), target, sum.start, sum.up, sum.degraded, sum.down, sum.latency_sum, sum.latency_max,
                sum.slow_failures, sum.timed, sum.time_up.count(), sum.time_degraded.count(), sum.time_down.count(),
-               sum.phased, phases[0], phases[1], phases[2], phases[3], phases[4], phases[5])
+               sum.phased, phases[0], phases[1], phases[2], phases[3], phases[4], phases[5], sum.time_lost.count())
           .run();
     }
   }
@@ -69,7 +69,7 @@ std::vector<Rollup> load_rollups(Database& database, const std::string& target, 
         SELECT min(start) FROM rollups WHERE span = ?1
         UNION ALL SELECT (SELECT min(start) FROM rollups WHERE span = ?1 AND start > at) FROM starts WHERE at NOT NULL)
       SELECT {} FROM starts CROSS JOIN rollups ON span = ?1 AND start = at AND target = ?2 ORDER BY at)",
-                                   rollup_columns(database))
+                                   rollup_columns)
                            .c_str());
   std::vector<Rollup> rollups;
   for (rows.with(span.count(), target); rows.next_row();) rollups.push_back(rollup_in(rows));
@@ -79,9 +79,8 @@ std::vector<Rollup> load_rollups(Database& database, const std::string& target, 
 void visit_rollups(Database& database, Duration span, Time from, Time to,
                    const std::function<void(const std::string& target, const Rollup&)>& visit) {
   Query rows(database,
-             fmt::format("SELECT {} FROM rollups WHERE span = ? AND start >= ? AND start < ?", rollup_columns(database))
-                 .c_str());
-  for (rows.with(span.count(), from, to); rows.next_row();) visit(rows.text(18), rollup_in(rows));
+             fmt::format("SELECT {} FROM rollups WHERE span = ? AND start >= ? AND start < ?", rollup_columns).c_str());
+  for (rows.with(span.count(), from, to); rows.next_row();) visit(rows.text(19), rollup_in(rows));
 }
 
 std::vector<std::string> load_tool_names(Database& database, const std::string& target) {
@@ -120,6 +119,8 @@ void prune(Database& database, Time now, Duration retention) {
       .with(one_day.count())
       .run();
   prune_baselines(database, horizon);
+  Query(database, "DELETE FROM faults WHERE incident NOT IN (SELECT id FROM incidents WHERE resolved_at IS NULL)")
+      .run();
   Query(database, R"(
       DELETE FROM acceptances WHERE NOT EXISTS (
         SELECT 1 FROM keys WHERE issuer = acceptances.issuer AND thumbprint = substr(acceptances.key, 1, 43)

@@ -15,7 +15,7 @@ struct Rollup {
   std::int64_t up = 0;
   std::int64_t degraded = 0;
   std::int64_t down = 0;
-  /// In seconds, over the probes that found it up and the slow failures.
+  /// In seconds, over the probes that found it up and `slow_failures` others, which passed or were slower than usual.
   double latency_sum = 0;
   double latency_max = 0;
   std::int64_t slow_failures = 0;
@@ -27,8 +27,12 @@ struct Rollup {
   /// By mcp::Phase, over `phased` of the probes.
   std::int64_t phased = 0;
   std::array<std::int64_t, 6> phase_microseconds{};
+  /// The time, weighted by the share of users' requests that failed in it.
+  Duration time_lost{};
 
   std::int64_t probes() const { return up + degraded + down; }
+  Duration time_observed() const { return time_up + time_degraded + time_down; }
+  bool empty() const { return probes() == 0 && time_observed() == 0s; }
   std::int64_t latencies() const { return up + slow_failures; }
 };
 

@@ -1,45 +1,11 @@
 #include "storage/incidents.hpp"
 
 #include "base/text.hpp"
+#include "storage/finding.hpp"
 #include "storage/query.hpp"
 #include "storage/record.hpp"
 
 namespace mcpcanary {
-
-// The stored topic is "availability", or "key/" and the key's id, or empty for a target's health.
-void to_json(Json& object, const Subject& subject) {
-  const std::string topic = subject.topic == Topic::health ? "" : name_of(subject.topic);
-  object = {{"scope", subject.scope},
-            {"owner", subject.owner},
-            {"topic", subject.key.empty() ? topic : topic + "/" + subject.key}};
-}
-
-void from_json(const Json& object, Subject& subject) {
-  const std::string topic = text_at(object, "topic");
-  const std::size_t slash = topic.find('/');
-  subject = {object.at("scope").get<Scope>(), text_at(object, "owner"),
-             topic.empty() ? Topic::health : from_name<Topic>(topic.substr(0, slash)).value(),
-             slash == std::string::npos ? "" : topic.substr(slash + 1)};
-}
-
-void stored_fields(RecordOf<Finding> auto& finding, auto field) {
-  field("subject", finding.subject);
-  field("cause", finding.cause);
-  field("severity", finding.severity);
-  field("also_possible", finding.also_possible);
-  field("summary", finding.summary);
-  field("evidence", finding.evidence);
-  field("remedy", finding.remedy);
-  field("issuer", finding.issuer);
-  field("kid", finding.kid);
-  field("labels", finding.labels);
-  field("deadline", finding.deadline);
-  field("gist", finding.wording_key);
-  field("pace", finding.check_interval);
-  field.unless_empty("caused_by_mints", finding.caused_by_mints);
-  field.unless_empty("only_new_tokens", finding.only_new_tokens);
-  field.unless_empty("from_traffic", finding.from_traffic);
-}
 
 void stored_fields(RecordOf<Impact> auto& impact, auto field) {
   field("refused_per_second", impact.refused_per_second);
@@ -92,6 +58,10 @@ void stored_fields(RecordOf<Incident> auto& incident, auto field) {
   field.unless_empty("spiking", incident.spiking);
   field.unless_empty("alarms", incident.alarms);
   field.unless_empty("unlisted_targets", incident.unlisted_targets);
+  field.unless_empty("at_risk", incident.at_risk);
+  field.unless_empty("may_reopen", incident.may_reopen);
+  field.unless_empty("reopenings", incident.reopenings);
+  field.unless_empty("damped", incident.damped);
 }
 
 }  // namespace mcpcanary
@@ -137,9 +107,10 @@ void save_incident(Database& database, const Incident& incident) {
       INSERT INTO incidents (id, cause, severity, opened_at, resolved_at, detail, acknowledged_at)
       VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7)
       ON CONFLICT (id) DO UPDATE SET cause = ?2, severity = ?3, resolved_at = ?5, detail = ?6, acknowledged_at =
-        CASE WHEN acknowledged_at NOT NULL AND coalesce(detail ->> 'alarms', 0) = ?8 THEN acknowledged_at END)")
+        CASE WHEN acknowledged_at NOT NULL AND coalesce(detail ->> 'alarms', 0) = ?8
+          AND coalesce(detail ->> 'reopenings', 0) = ?9 THEN acknowledged_at END)")
       .with(incident.id, incident.finding.cause, incident.finding.severity, incident.opened_at, incident.resolved_at,
-            Json(incident), incident.acknowledged_at, incident.alarms)
+            Json(incident), incident.acknowledged_at, incident.alarms, incident.reopenings)
       .run();
 }
 
@@ -166,6 +137,7 @@ bool acknowledge(Database& database, std::int64_t incident, Time now, const std:
 bool IncidentFilter::matches(const Incident& incident) const {
   const Finding& finding = incident.finding;
   const bool concerns_target = target.empty() || incident.targets.contains(target) ||
+                               incident.at_risk.contains(target) ||
                                (finding.subject.scope == Scope::target && finding.subject.owner == target);
   return open.value_or(!incident.resolved_at) == !incident.resolved_at && incident.id < before &&
          cause.value_or(finding.cause) == finding.cause && severity.value_or(finding.severity) == finding.severity &&
@@ -200,7 +172,8 @@ std::vector<Incident> list_incidents(Database& database, const IncidentFilter& f
 
 std::vector<IncidentTimes> load_incident_times(Database& database, Time since, Time until) {
   Query rows(database, R"(
-      SELECT json_extract(detail, '$.targets', '$.finding.subject', '$.merged_into'), opened_at, acknowledged_at, resolved_at
+      SELECT json_extract(detail, '$.targets', '$.finding.subject', '$.merged_into', '$.at_risk'),
+        opened_at, acknowledged_at, resolved_at, severity
       FROM incidents WHERE opened_at >= ? AND opened_at < ?)");
   std::vector<IncidentTimes> incidents;
   for (rows.with(since, until); rows.next_row();) {
@@ -208,6 +181,9 @@ std::vector<IncidentTimes> load_incident_times(Database& database, Time since, T
     if (!parts[2].is_null()) continue;
     auto targets = parts[0].get<std::vector<std::string>>();
     if (targets.empty() && text_at(parts[1], "scope") == "target") targets = {text_at(parts[1], "owner")};
+    // An issuer's outage hurts the users of targets whose own probes still pass.
+    if (rows.text(4) == name_of(Severity::critical) && text_at(parts[1], "scope") == "issuer" && parts[3].is_array())
+      targets.insert(targets.end(), parts[3].begin(), parts[3].end());
     incidents.push_back({std::move(targets), rows.time(1), rows.optional_time(2), rows.optional_time(3)});
   }
   return incidents;

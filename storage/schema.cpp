@@ -77,29 +77,37 @@ CREATE TABLE rollups (
 ) WITHOUT ROWID;
 )sql";
 
-// Any release can read and write format 1 with or without these, so they need no new format.
-constexpr const char* extensions = R"sql(
-CREATE TABLE IF NOT EXISTS baselines (target TEXT PRIMARY KEY, saved_at INTEGER NOT NULL, detail TEXT NOT NULL);
+namespace {
 
+void create_tables(Database& database) { database.exec(first_schema); }
+
+// Some releases added these to format 1 without changing its number.
+void add_baselines_and_times(Database& database) {
+  if (database.tableExists("key_actions")) return;
+  database.exec(R"sql(
+CREATE TABLE IF NOT EXISTS baselines (target TEXT PRIMARY KEY, saved_at INTEGER NOT NULL, detail TEXT NOT NULL);
 CREATE TABLE key_actions (issuer TEXT NOT NULL, at INTEGER NOT NULL, message TEXT NOT NULL);
 CREATE INDEX key_actions_by_issuer ON key_actions (issuer, at);
-)sql";
-
-void extend(Database& database) {
-  if (is_extended(database)) return;
-  SQLite::Savepoint all_or_none(database, "extending");
-  database.exec(extensions);
+)sql");
   for (const char* column : {"slow_failures", "timed", "up_ms", "degraded_ms", "down_ms", "phased", "dns_us",
                              "connect_us", "tls_us", "greeting_us", "listing_us", "call_us"}) {
     database.exec(fmt::format("ALTER TABLE rollups ADD COLUMN {} INTEGER NOT NULL DEFAULT 0", column));
   }
-  all_or_none.release();
 }
 
-bool is_extended(Database& database) { return database.tableExists("key_actions"); }
+// Nothing says how many users a degraded target failed before, so that is taken to be half.
+void add_faults_and_lost_time(Database& database) {
+  database.exec(R"sql(
+CREATE TABLE faults (check_name TEXT PRIMARY KEY, incident INTEGER NOT NULL, detail TEXT NOT NULL);
+ALTER TABLE rollups ADD COLUMN lost_ms INTEGER NOT NULL DEFAULT 0;
+UPDATE rollups SET lost_ms = down_ms + degraded_ms / 2 WHERE down_ms + degraded_ms > 0;
+)sql");
+}
 
-std::span<const char* const> migrations() {
-  static constexpr std::array steps = {first_schema};
+}  // namespace
+
+std::span<const Migration> migrations() {
+  static constexpr std::array<Migration, 3> steps = {create_tables, add_baselines_and_times, add_faults_and_lost_time};
   return steps;
 }
 

@@ -12,8 +12,9 @@ Json alert_json(const Delivery& delivery, const Alert& given, Time ends_at) {
   const Incident& incident = *given.incident;
   const Notified& state = given.state;
   const Finding& finding = incident.finding;
-  Json annotations = {
-      {"summary", finding.summary}, {"remedy", finding.remedy}, {"runbook", "docs/causes.md#" + name_of(state.cause)}};
+  Json annotations = {{"summary", finding.summary},
+                      {"remedy", delivery.links.with_commands(finding.remedy)},
+                      {"runbook", "docs/causes.md#" + name_of(state.cause)}};
   if (!incident.targets.empty())
     annotations["targets"] = join_some(incident.targets, targets_in_an_alert, incident.unlisted_targets);
   annotations["runbook_url"] = delivery.links.to_runbook(state.cause);

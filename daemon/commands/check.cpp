@@ -25,8 +25,8 @@ struct Outcome {
   int probes = 1;
   int failed_probes = 0;
 
-  bool probe_passed() const { return status->state == TargetState::up && !status->brief_refusal; }
-  bool ok() const { return !failure && status->state == TargetState::up; }
+  bool probe_passed() const { return status->health.state == TargetState::up && !status->brief_refusal; }
+  bool ok() const { return !failure && status->health.state == TargetState::up; }
   std::optional<Cause> cause() const { return failure ? failure->cause : status->cause; }
   std::string summary() const {
     if (failure) return failure->summary;

@@ -2,7 +2,7 @@
 #include "daemon/commands/command_loop.hpp"
 #include "daemon/commands/setup.hpp"
 #include "daemon/engine/layout.hpp"
-#include "daemon/guard/explanation.hpp"
+#include "daemon/keys/explanation.hpp"
 #include "probes/jose/jwt.hpp"
 #include "probes/oauth/issuer_client.hpp"
 #include "storage/keys.hpp"
@@ -13,7 +13,7 @@ namespace {
 using Credential = std::shared_ptr<const CredentialSettings>;
 
 KeyHistories stored_keys(const Settings& settings) {
-  const auto database = storage::open_database(settings.database, storage::Access::command);
+  const auto database = storage::open_database(settings.database, storage::Access::reader);
   return database ? storage::load_issuers(**database) : KeyHistories();
 }
 

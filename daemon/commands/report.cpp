@@ -6,8 +6,9 @@ namespace {
 
 void say_report(const Json& report) {
   const std::string by = text_at(report, "by");
-  std::vector<std::vector<std::string>> rows = {{by.empty() ? "TARGET" : by, "UPTIME", "OBSERVED", "DOWN", "DEGRADED",
-                                                 "LATENCY", "SLOWEST", "INCIDENTS", "TO ACK", "TO RESOLVE"}};
+  std::vector<std::vector<std::string>> rows = {{by.empty() ? "TARGET" : by, "AVAILABILITY", "UPTIME", "OBSERVED",
+                                                 "DOWN", "DEGRADED", "LATENCY", "SLOWEST", "INCIDENTS", "TO ACK",
+                                                 "TO RESOLVE"}};
   for (const Json& row : list_at(report, "targets")) {
     // Rounded down, so that one failure never reads as 100%.
     const auto share = [&](const char* name) {
@@ -19,9 +20,9 @@ void say_report(const Json& report) {
       return seconds > 0 ? in_words(std::max<Duration>(from_unix(seconds).time_since_epoch(), 1ms)) : "-";
     };
     const std::string name = printable(text_at(row, "name"));
-    rows.push_back({name.empty() ? "(none)" : name, share("uptime"), share("coverage"), span("down_seconds"),
-                    span("degraded_seconds"), span("latency_mean_seconds"), span("latency_max_seconds"),
-                    dump(member(row, "incidents")), span("time_to_acknowledge_seconds"),
+    rows.push_back({name.empty() ? "(none)" : name, share("availability"), share("uptime"), share("coverage"),
+                    span("down_seconds"), span("degraded_seconds"), span("latency_mean_seconds"),
+                    span("latency_max_seconds"), dump(member(row, "incidents")), span("time_to_acknowledge_seconds"),
                     span("time_to_resolve_seconds")});
   }
   say("From {} to {}\n", time_at(report, "since"), time_at(report, "until"));
@@ -52,6 +53,7 @@ Exit say_csv(const std::vector<Response>& responses) {
                                       "since",
                                       "until"};
   if (responses.size() > 1) columns.emplace_back("server");
+  columns.emplace_back("availability");
   for (const Response& response : responses) {
     if (!response.ok()) return say_responses({}, {response}, nullptr);
   }

@@ -52,7 +52,7 @@ std::vector<std::string> recovered_targets(const Incident& incident, const Snaps
   for (const auto& target : live.targets) {
     const std::string& name = target->settings->name;
     const bool well =
-        incident.is_group() ? !incident.members.contains(name) : of_failures && target->state == TargetState::up;
+        incident.is_group() ? !incident.members.contains(name) : of_failures && target->health.state == TargetState::up;
     if (well && !incident.spiking.contains(name) && !incident.resolved_at && incident.targets.contains(name))
       names.push_back(name);
   }

@@ -2,7 +2,7 @@
 #include "daemon/control/handlers.hpp"
 #include "daemon/control/ledger_client.hpp"
 #include "daemon/engine/layout.hpp"
-#include "daemon/guard/key_report.hpp"
+#include "daemon/keys/key_report.hpp"
 #include "probes/oauth/issuer_client.hpp"
 
 namespace mcpcanary::control {

@@ -33,6 +33,7 @@ Matcher within_incident(Matcher matcher, Parameters& given, Context& context) {
   if (matcher.targets.empty()) matcher.targets = std::move(whole.targets);
   if (matcher.causes.empty()) matcher.causes = whole.causes;
   if (matcher.issuer.empty()) matcher.issuer = whole.issuer;
+  matcher.reopenings = whole.reopenings;
   matcher.max_severity = std::min(matcher.max_severity.value_or(Severity::critical), incident->finding.severity);
   return matcher;
 }

@@ -31,6 +31,8 @@ struct Row {
   double up = 0;
   double degraded = 0;
   double down = 0;
+  double lost = 0;
+  Mean served_probes;
   Mean healthy_probes;
   Mean latency;
   double latency_max = 0;
@@ -40,7 +42,7 @@ struct Row {
 
   void add(const Rollup& sum, Duration interval, Duration span) {
     const auto probes = static_cast<double>(sum.probes());
-    const Duration timed = sum.time_up + sum.time_degraded + sum.time_down;
+    const Duration timed = sum.time_observed();
     // Each probe that an earlier release counted stands for an interval, as far as the span has room for it.
     const Duration estimated =
         std::clamp<Duration>((sum.probes() - sum.timed) * interval, 0s, std::max<Duration>(span - timed, 0s));
@@ -50,6 +52,8 @@ struct Row {
     up += seconds(sum.time_up, sum.up);
     degraded += seconds(sum.time_degraded, sum.degraded);
     down += seconds(sum.time_down, sum.down);
+    lost += seconds(sum.time_lost, sum.down) + seconds(0s, sum.degraded) / 2;
+    served_probes.add(probes - static_cast<double>(sum.down) - static_cast<double>(sum.degraded) / 2, probes);
     healthy_probes.add(static_cast<double>(sum.up), probes);
     latency.add(sum.latency_sum, static_cast<double>(sum.latencies()));
     latency_max = std::max(latency_max, sum.latency_max);
@@ -67,6 +71,7 @@ struct Row {
     return {{"name", name},
             {"targets", targets.size()},
             {"uptime", observed > 0 ? Json(up / observed) : healthy_probes.value()},
+            {"availability", observed > 0 ? Json(1 - lost / observed) : served_probes.value()},
             {"coverage", whole > 0 ? std::min(observed / whole, 1.0) : 0.0},
             {"down_seconds", std::round(down * 1000) / 1000},
             {"degraded_seconds", std::round(degraded * 1000) / 1000},

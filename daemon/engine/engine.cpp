@@ -41,10 +41,9 @@ Engine::Engine(http::Client& http, StoredState stored, std::shared_ptr<const Set
     : loop_(http.loop()),
       writer_(loop_, {stored.file, std::move(stored.database)}, [this] { store_all(); }),
       reader_(loop_),
-      notifier_(http, writer_, stored.open_incidents,
+      notifier_(http, writer_, stored.memory.incidents,
                 [this](const Subject& subject) { return layout_.audience_of(subject); }),
-      correlator_(OpenIncidents(std::move(stored.open_incidents), stored.last_incident_id), std::move(stored.keys),
-                  std::move(stored.tools), stored.controls.compromised, std::move(stored.baselines)),
+      correlator_(std::move(stored.memory), stored.controls.compromised),
       tokens_(loop_, stored.tokens),
       recorder_(loop_, writer_, worker_, correlator_.keys(), board_, tokens_),
       clock_(loop_, [this](Duration step) { shift_clock(step); }),
@@ -86,13 +85,14 @@ void Engine::probe_finished(ProbeFinished probe, mcp::Report report) {
   const auto tools = report.tools ? std::optional(report.tools->size()) : std::nullopt;
   probe.certificate_expiry = report.certificate_expiry;
   probe.protocol_version = report.protocol_version;
+  probe.peer = std::move(report.peer);
   probe.modern = report.modern;
   probe.tools = std::move(report.tools);
   probe.flaws = std::move(report.flaws);
   probe.other_lists = std::move(report.other_lists);
   const Changes changes = correlator_.observe(std::move(probe), moment_now());
-  if (changes.judged) board_.record(changes.judged->first, changes.judged->second, report, tools);
   carry_out(changes);
+  if (changes.judged) board_.record(changes.judged->first, changes.judged->second, report, tools);
 }
 
 void Engine::carry_out(const Changes& changes) {
@@ -110,8 +110,8 @@ void Engine::carry_out(const Changes& changes) {
         action);
   }
   if (!changes.news || publishing_.is_set()) return;
-  // In a storm the changes share a commit.
-  publishing_.set_in(notifier_.open_count() < 100 ? 0ms : 100ms, [this] { publish_incidents(); });
+  // In a storm the changes share the work of reconciling them, and a commit.
+  publishing_.set_in(correlator_.fault_count() < 100 ? 0ms : 250ms, [this] { publish_incidents(); });
 }
 
 void Engine::carry_out(const RegroupIssuers& /*request*/) {
@@ -126,7 +126,17 @@ void Engine::carry_out(const ShowTraffic& request) {
 
 void Engine::carry_out(const LogKeyEvent& request) { spdlog::info("issuer {}: {}", request.issuer, request.message); }
 
-void Engine::publish_incidents() { notifier_.update(correlator_.take_incident_changes()); }
+void Engine::carry_out(const ShowHealth& request) { board_.record(request, wall_now()); }
+
+void Engine::publish_incidents() {
+  Reconciled reconciled = correlator_.reconcile(moment_now());
+  if (!reconciled.faults.empty()) {
+    writer_.write([faults = std::move(reconciled.faults)](storage::Database& database) {
+      storage::save_faults(database, faults);
+    });
+  }
+  notifier_.update(std::move(reconciled.incidents));
+}
 
 void Engine::tick() {
   observe(TimePassed{});

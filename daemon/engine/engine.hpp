@@ -25,7 +25,7 @@ class Engine final : private ProbeObserver {
   Task<> stop();
   /// Ends the threads and destroys every task on the loop. An owner whose own tasks are among them calls it first.
   void halt();
-  /// Hands the correlator's incidents to the notifier now. That also happens by itself, within half a second.
+  /// Reconciles the incidents, and hands them to the notifier. That also happens by itself, within half a second.
   void publish_incidents();
 
   /// Ends once what others have just written to the database is in force.
@@ -55,6 +55,7 @@ class Engine final : private ProbeObserver {
   void carry_out(const RegroupIssuers& request);
   void carry_out(const ShowSignIn& request);
   void carry_out(const ShowTraffic& request);
+  void carry_out(const ShowHealth& request);
   static void carry_out(const LogKeyEvent& request);
   void follow(ReloadPlan plan);
   /// For a database that may have lost what it held.

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "daemon/engine/status_board.hpp"
-#include "diagnosis/correlator/changes.hpp"
+#include "diagnosis/checks/changes.hpp"
 #include "storage/controls.hpp"
 #include "storage/writer.hpp"
 

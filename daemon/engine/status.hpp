@@ -48,12 +48,10 @@ struct TrafficStatus {
 
 struct TargetStatus {
   std::shared_ptr<const TargetSettings> settings;
-  TargetState state = TargetState::unknown;
-  /// When a probe first found it in that state.
-  std::optional<Time> state_since;
+  Health health;
   std::string issuer;
   std::vector<PresentedToken> tokens;
-  /// Of the latest probe, whether or not an incident is open for it.
+  /// Why it is not up, whether or not an incident is open for that.
   std::optional<Cause> cause;
   std::optional<Reason> reason;
   std::string summary;
@@ -86,7 +84,6 @@ struct TargetStatus {
   std::map<mcp::Phase, double> timings;
   std::optional<Time> certificate_expiry;
   std::optional<Time> probed_at;
-  std::optional<Time> healthy_at;
 
   std::uint64_t probes = 0;
   std::uint64_t failures = 0;
@@ -121,7 +118,7 @@ struct Snapshot {
   std::map<TargetState, std::size_t> targets_by_state() const {
     std::map<TargetState, std::size_t> counts;
     for_each_enumerator<TargetState>([&](TargetState state, const char* /*name*/) { counts[state] = 0; });
-    for (const auto& target : targets) ++counts[target->state];
+    for (const auto& target : targets) ++counts[target->health.state];
     return counts;
   }
 };

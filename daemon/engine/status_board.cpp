@@ -16,8 +16,9 @@ void describe_tokens(const Evidence& evidence, TargetStatus& status, std::map<Re
   }
   status.introspection_refused = leading.introspection_refused;
   status.token_valid = leading.token ? std::optional(status.token_problems.empty()) : std::nullopt;
-  status.unguarded = evidence.guard && evidence.guard->accepted();
-  status.guarded_step = evidence.guard && !status.unguarded ? std::optional(evidence.guard->step) : std::nullopt;
+  status.unguarded = evidence.usual_anonymous && evidence.usual_anonymous->accepted();
+  status.guarded_step =
+      evidence.usual_anonymous && !status.unguarded ? std::optional(evidence.usual_anonymous->step) : std::nullopt;
   status.issuer = evidence.issuer;
   status.tokens.clear();
   status.witnesses = 0;
@@ -41,47 +42,52 @@ void describe_tokens(const Evidence& evidence, TargetStatus& status, std::map<Re
 
 void describe_verdict(const Evidence& evidence, const Verdict& verdict, TargetStatus& status) {
   const auto& diagnosis = verdict.diagnosis();
-  if (std::exchange(status.state, verdict.state) != verdict.state || !status.state_since)
-    status.state_since = evidence.now;
-  status.cause = diagnosis ? std::optional(diagnosis->cause) : std::nullopt;
+  const TargetState state = status.health.state;
   status.reason = diagnosis ? diagnosis->trial.main_answer().reason : evidence.leading().last().reason;
-  status.summary.clear();
-  if (verdict.shared) status.summary = describe_shared_failure(*verdict.shared, evidence).headline;
-  if (const auto& own = verdict.own ? verdict.own : verdict.notice)
-    status.summary = describe_failure(*own, evidence).summary;
-  if (verdict.aside) std::tie(status.cause, status.summary) = *verdict.aside;
-  status.brief_refusal = verdict.brief_refusal ? std::make_shared<Finding>(describe_brief_refusal(evidence)) : nullptr;
-  status.success =
-      verdict.state == TargetState::unknown
-          ? std::nullopt
-          : std::optional(!evidence.leading().last().failure && !(verdict.aside && verdict.state == TargetState::down));
+  // The standing fault of a probe says more than one try, such as its share.
+  if (diagnosis && (!status.cause || !verdict.own)) {
+    status.cause = diagnosis->cause;
+    const auto& own = verdict.own ? verdict.own : verdict.notice;
+    status.summary =
+        own ? describe_failure(*own, evidence).summary : describe_shared_failure(*verdict.shared, evidence).headline;
+  }
+  status.brief_refusal = verdict.brief_refusal
+                             ? std::make_shared<Finding>(describe_brief_refusal(brief_refusal_in(evidence), evidence))
+                             : nullptr;
+  const bool shut_out = verdict.state == TargetState::up && state == TargetState::down;
+  const bool untested =
+      verdict.state == TargetState::unknown || (verdict.state == TargetState::up && state == TargetState::unknown);
+  status.success = untested ? std::nullopt : std::optional(!evidence.leading().last().failure && !shut_out);
   status.probed_at = evidence.now;
-  if (verdict.state == TargetState::up) status.healthy_at = evidence.now;
   ++status.probes;
-  status.failures += verdict.state == TargetState::down || verdict.state == TargetState::degraded ? 1 : 0;
+  status.failures += verdict.state == TargetState::down || verdict.state == TargetState::degraded || shut_out ? 1 : 0;
 }
 
-/// The time between two probes counts for the state that the first one found. A gap in which the monitor was not
-/// probing counts for none.
-void add_time(Rollup& rollup, const TargetStatus& before, Time now) {
-  if (before.state == TargetState::unknown) return;
+/// The time since the last look counts for the health that it found. A gap in which the monitor was not probing counts
+/// for one interval.
+void add_time(Rollup& rollup, const TargetStatus& before, Time since, Time now) {
+  const TargetState state = before.health.state;
+  if (state == TargetState::unknown) return;
   const Cadence& cadence = before.settings->cadence;
-  const Duration passed = std::max<Duration>(now - *before.probed_at, 0s);
-  Duration& total = before.state == TargetState::up     ? rollup.time_up
-                    : before.state == TargetState::down ? rollup.time_down
-                                                        : rollup.time_degraded;
-  total += passed > 2 * cadence.interval + 3 * cadence.timeout ? cadence.interval : passed;
+  Duration passed = std::max<Duration>(now - since, 0s);
+  if (passed > 2 * cadence.interval + 3 * cadence.timeout) passed = cadence.interval;
+  if (rollup.empty()) rollup.start = now;
+  (state == TargetState::up     ? rollup.time_up
+   : state == TargetState::down ? rollup.time_down
+                                : rollup.time_degraded) += passed;
+  rollup.time_lost += std::chrono::round<Duration>(passed * (1.0 - before.health.availability));
 }
 
-void add_to_rollup(Rollup& rollup, const TargetStatus& before, const TargetStatus& status, double healthy_seconds) {
-  if (status.state == TargetState::unknown) return;
-  if (rollup.probes() == 0) rollup.start = *status.probed_at;
-  ++(status.state == TargetState::up ? rollup.up : status.state == TargetState::down ? rollup.down : rollup.degraded);
+void add_probe(Rollup& rollup, const TargetStatus& status, bool passed, double healthy_seconds) {
+  const TargetState state = status.health.state;
+  if (state == TargetState::unknown) return;
+  if (rollup.empty()) rollup.start = *status.probed_at;
+  ++(state == TargetState::up ? rollup.up : state == TargetState::down ? rollup.down : rollup.degraded);
   ++rollup.timed;
-  add_time(rollup, before, *status.probed_at);
-  if (status.state != TargetState::up) {
+  if (state != TargetState::up) {
     // A quick refusal would flatter the latency.
-    if (status.seconds <= healthy_seconds || (status.http_status == 0 && status.cause != Cause::timeout)) return;
+    const bool no_reply = status.http_status == 0 && status.cause != Cause::timeout;
+    if (!passed && (status.seconds <= healthy_seconds || no_reply)) return;
     ++rollup.slow_failures;
   }
   rollup.latency_sum += status.seconds;
@@ -107,7 +113,7 @@ void StatusBoard::set_targets(const std::vector<std::shared_ptr<const TargetSett
     order_.push_back(&entry);
   }
   for (const auto& [name, entry] : earlier) {
-    if (entry.unsaved.probes() > 0) departed_.emplace_back(name, entry.unsaved);
+    if (!entry.unsaved.empty()) departed_.emplace_back(name, entry.unsaved);
   }
 }
 
@@ -129,11 +135,23 @@ void StatusBoard::record(const Evidence& evidence, const Verdict& verdict, const
   status->seconds = report.seconds;
   status->timings = report.timings;
   spdlog::debug("target {}: {} {}", evidence.target, name_of(verdict.state), status->summary);
-  add_to_rollup(entry.unsaved, *entry.status, *status, entry.healthy_seconds);
-  if (status->state == TargetState::up) entry.healthy_seconds = status->seconds;
+  add_probe(entry.unsaved, *status, verdict.state == TargetState::up, entry.healthy_seconds);
+  if (verdict.state == TargetState::up) entry.healthy_seconds = status->seconds;
   entry.status = status;
   remember(entry);
   ++probes_completed_;
+}
+
+void StatusBoard::record(const ShowHealth& shown, Time now) {
+  Entry& entry = entries_.at(shown.target);
+  add_time(entry.unsaved, *entry.status, std::exchange(entry.counted_until, now), now);
+  const auto status = std::make_shared<TargetStatus>(*entry.status);
+  status->health = shown.health;
+  if (shown.why || shown.just_probed || !shown.health.is_failing()) {
+    status->cause = shown.why ? std::optional(shown.why->first) : std::nullopt;
+    status->summary = shown.why ? shown.why->second : "";
+  }
+  entry.status = status;
 }
 
 template <class Sample>
@@ -147,7 +165,7 @@ Sample& StatusBoard::add_sample(std::vector<Sample>& samples, Sample sample) con
 void StatusBoard::remember(Entry& entry) const {
   const TargetStatus& status = *entry.status;
   ProbeSample& sample =
-      add_sample(entry.recent.probes, {*status.probed_at, static_cast<float>(status.seconds), {}, status.state});
+      add_sample(entry.recent.probes, {*status.probed_at, static_cast<float>(status.seconds), {}, status.health.state});
   for (const auto& [phase, seconds] : status.timings)
     sample.phases.at(static_cast<std::size_t>(phase)) = static_cast<float>(seconds);
 }
@@ -189,7 +207,7 @@ std::vector<std::shared_ptr<const TargetStatus>> StatusBoard::statuses() const {
 std::vector<std::pair<std::string, Rollup>> StatusBoard::take_rollups() {
   auto rollups = std::exchange(departed_, {});
   for (auto& [name, entry] : entries_) {
-    if (entry.unsaved.probes() > 0) rollups.emplace_back(name, std::exchange(entry.unsaved, {}));
+    if (!entry.unsaved.empty()) rollups.emplace_back(name, std::exchange(entry.unsaved, {}));
   }
   return rollups;
 }

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "daemon/engine/status.hpp"
+#include "diagnosis/checks/changes.hpp"
 #include "storage/history.hpp"
 
 namespace mcpcanary {
@@ -13,6 +14,8 @@ class StatusBoard {
   void record(const Evidence& evidence, const Verdict& verdict, const mcp::Report& report,
               std::optional<std::size_t> tools);
 
+  /// For a probe, this comes before its other results.
+  void record(const ShowHealth& shown, Time now);
   void record(const std::string& target, std::shared_ptr<const SignInWalk> walk);
   void record(const std::string& target, TrafficStatus traffic, Time now);
 
@@ -28,6 +31,7 @@ class StatusBoard {
   struct Entry {
     std::shared_ptr<const TargetStatus> status;
     Rollup unsaved;
+    Time counted_until;
     RecentHistory recent;
     /// How long the last probe took that found it up.
     double healthy_seconds = 0;

@@ -43,16 +43,18 @@ Result<StoredState> StoredState::open(const Path& database, const Settings& sett
 
 StoredState StoredState::read(std::unique_ptr<storage::Database> database, const Settings& settings) {
   storage::Database& stored = *database;
-  StoredState state{.database = std::move(database),
-                    .keys = storage::load_issuers(stored),
-                    .budgets = storage::load_mints(stored),
-                    .tools = storage::load_tools(stored),
-                    .baselines = storage::load_baselines(stored),
-                    .open_incidents = storage::list_incidents(stored, {.open = true, .limit = -1}),
-                    .last_incident_id = storage::last_incident_id(stored),
-                    .outbox = storage::load_outbox(stored),
-                    .controls = storage::load_controls(stored, wall_now())};
-  storage::load_acceptances(stored, state.keys);
+  StoredState state{
+      .database = std::move(database),
+      .memory = {storage::list_incidents(stored, {.open = true, .limit = -1}), storage::last_incident_id(stored),
+                 storage::load_faults(stored), storage::load_issuers(stored), storage::load_tools(stored),
+                 storage::load_baselines(stored)},
+      .budgets = storage::load_mints(stored),
+      .outbox = storage::load_outbox(stored),
+      .controls = storage::load_controls(stored, wall_now())};
+  storage::load_acceptances(stored, state.memory.keys);
+  // A relapse reopens one of these.
+  for (Incident& ended : storage::list_incidents(stored, {.open = false, .limit = 200, .by_resolution = true}))
+    state.memory.incidents.push_back(std::move(ended));
   if (settings.token_store == TokenStorage::file) state.tokens = load_tokens(token_file_of(settings));
   return state;
 }

@@ -1,9 +1,11 @@
 #pragma once
 
 #include "config/settings.hpp"
+#include "diagnosis/correlator/correlator.hpp"
 #include "probes/oauth/token_file.hpp"
 #include "storage/baselines.hpp"
 #include "storage/controls.hpp"
+#include "storage/faults.hpp"
 #include "storage/history.hpp"
 #include "storage/incidents.hpp"
 #include "storage/keys.hpp"
@@ -16,13 +18,9 @@ struct StoredState {
   std::unique_ptr<storage::Database> database;
   /// Empty if it is not to be watched.
   Path file;
-  KeyHistories keys;
+  Memory memory;
   std::map<std::string, oauth::MintBudget> budgets;
-  std::map<std::string, KnownTools> tools;
-  std::map<std::string, Baseline> baselines;
   oauth::SavedTokens tokens;
-  std::vector<Incident> open_incidents;
-  std::int64_t last_incident_id = 0;
   std::vector<Notification> outbox;
   Controls controls;
 

@@ -30,6 +30,7 @@ Watches::Watches(Ports ports, const std::map<std::string, oauth::MintBudget>& bu
 void Watches::apply(const ReloadPlan& plan, const Settings& settings) {
   const Layout& layout = plan.layout;
   walker_.keep_clients_beside(settings.database);
+  other_peers_ = other_peers_of(settings);
   retire(plan);
   std::set<std::string> backoff_lifted;
   for (const auto& [name, credential] : layout.credentials) {
@@ -177,6 +178,23 @@ void Watches::carry_out(const ProbeNow& request) {
   if_present(targets_, request.target, [](const auto& watch) { watch->probe_soon(); });
 }
 
+void Watches::carry_out(const FollowUp& request) {
+  if_present(targets_, request.target,
+             [&](const auto& watch) { watch->follow_up(request.due, request.risks_refusal); });
+}
+
+void Watches::carry_out(const TryOtherPeers& /*request*/) {
+  ++endpoint_checks_;
+  ports_.http.loop().spawn(try_other_peers());
+}
+
+Task<> Watches::try_other_peers() {
+  OtherPeersTried tried{.any = !other_peers_.empty()};
+  tried.reached = co_await first_reachable(ports_.http, other_peers_);
+  --endpoint_checks_;
+  ports_.observer.observe(std::move(tried));
+}
+
 void Watches::carry_out(const PollNow& request) {
   if_present(issuers_, request.issuer, [](IssuerWatch& watch) { watch.poll_now(); });
 }
@@ -188,9 +206,9 @@ void Watches::carry_out(const CheckTokenEndpoints& request) {
 
 Task<> Watches::check_token_endpoints(CheckTokenEndpoints request) {
   const Supplies supplies = supplies_of(request.issuer);
-  for (const auto& supply : supplies) co_await supply->check_endpoint(request.jwks_failing);
+  for (const auto& supply : supplies) co_await supply->check_endpoint(request.ping_all);
   --endpoint_checks_;
-  ports_.observer.observe(TokenEndpointsChecked{request.issuer, request.jwks_failing});
+  ports_.observer.observe(TokenEndpointsChecked{request.issuer, request.ping_all});
 }
 
 void Watches::carry_out(const ReadDiscovery& request) {

@@ -3,9 +3,10 @@
 #include "daemon/engine/reload_plan.hpp"
 #include "daemon/tokens/minting_supply.hpp"
 #include "daemon/watch/issuer_watch.hpp"
+#include "daemon/watch/other_peers.hpp"
 #include "daemon/watch/target_watch.hpp"
 #include "daemon/watch/traffic_watch.hpp"
-#include "diagnosis/correlator/changes.hpp"
+#include "diagnosis/checks/changes.hpp"
 
 namespace mcpcanary {
 
@@ -37,6 +38,8 @@ class Watches {
 
   // A request for something that is no longer watched does nothing.
   void carry_out(const ProbeNow& request);
+  void carry_out(const FollowUp& request);
+  void carry_out(const TryOtherPeers& request);
   void carry_out(const PollNow& request);
   void carry_out(const CheckTokenEndpoints& request);
   void carry_out(const ReadDiscovery& request);
@@ -73,6 +76,7 @@ class Watches {
   std::shared_ptr<TokenSupply> new_supply(const CredentialLayout& credential);
   Supplies supplies_of(const std::string& issuer) const;
   Task<> check_token_endpoints(CheckTokenEndpoints request);
+  Task<> try_other_peers();
   Task<> read_discovery(std::string issuer);
 
   Ports ports_;
@@ -86,6 +90,7 @@ class Watches {
   std::map<std::string, std::vector<std::string>> credentials_by_issuer_;
   std::map<std::string, std::shared_ptr<TokenSupply>> supplies_;
   std::map<std::string, std::shared_ptr<TargetWatch>> targets_;
+  std::vector<OtherPeer> other_peers_;
   std::size_t endpoint_checks_ = 0;
   /// The issuers whose metadata is being read again.
   std::set<std::string> discovering_;

@@ -22,7 +22,7 @@ Loaded parse(const Path& file, const std::string& text) {
 }
 
 /// An exception is a failed reload like any other.
-Loaded guarded(const Path& file, const std::function<Loaded()>& step) {
+Loaded catching_errors(const Path& file, const std::function<Loaded()>& step) {
   const auto failed = [&](const std::string& why) { return tl::unexpected(Problems{{file.string(), 0, why}}); };
   try {
     return step();
@@ -50,7 +50,7 @@ void keep_fixed_settings(const Settings& running, Settings& next) {
 
 Loaded LoadedConfig::load(const Path& file) {
   const std::string stamp = file_stamp(file);
-  auto loaded = guarded(file, [&] {
+  auto loaded = catching_errors(file, [&] {
     return read_config_file(file).and_then([&](const std::string& text) { return parse(file, text); });
   });
   if (loaded) loaded->stamp = stamp;
@@ -115,7 +115,7 @@ Task<> ConfigWatch::look_at_target_files() {
   std::function<void()> load = [this, loaded] {
     const auto stamps = stamps_of_target_files(*config_.settings);
     if (std::exchange(target_stamps_, stamps) != stamps)
-      *loaded = guarded(config_.file, [this] { return parse(config_.file, config_.text); });
+      *loaded = catching_errors(config_.file, [this] { return parse(config_.file, config_.text); });
   };
   co_await worker_.run(std::move(load));
   if (*loaded) targets_good_ = adopt(std::move(**loaded));
@@ -127,7 +127,7 @@ bool ConfigWatch::adopt(Loaded loaded) {
     return false;
   }
   if (loaded) {
-    loaded = guarded(config_.file, [&] {
+    loaded = catching_errors(config_.file, [&] {
       keep_fixed_settings(*config_.settings, *loaded->settings);
       apply_(loaded->settings);
       return std::move(loaded);

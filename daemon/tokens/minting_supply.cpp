@@ -171,10 +171,10 @@ void MintingSupply::note_failure(TokenSlot& slot, const oauth::Failure& failure)
   summarize_soon();
 }
 
-Task<> MintingSupply::check_endpoint(bool jwks_failing) {
+Task<> MintingSupply::check_endpoint(bool in_doubt) {
   look_for_new_secret();
   const bool strict = settings().check_token_endpoint;
-  const bool due = jwks_failing || (strict && (steady_now() >= next_ping_ || ping_failing_));
+  const bool due = in_doubt || (strict && (steady_now() >= next_ping_ || ping_failing_));
   ping_failing_ &= due;
   if (due && steady_now() >= state_->throttled_until) {
     const Instant began = steady_now();

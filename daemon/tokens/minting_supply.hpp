@@ -24,7 +24,7 @@ class MintingSupply : public TokenSupply {
   void look_for_new_signer() override { search_for_signer(0); }
   void stop_looking_for_signer() override { signer_search_.cancel(); }
   void lift_backoff() override;
-  Task<> check_endpoint(bool jwks_failing) override;
+  Task<> check_endpoint(bool in_doubt) override;
   CredentialStatus status() const override;
   bool busy() const override { return TokenSupply::busy() || in_flight_.taken() > 0; }
 

@@ -72,7 +72,7 @@ Task<> TokenSupply::refresh_keys(Instant since) {
   if (const auto jwks = binding_.jwks) co_await jwks->refresh_since(since);
 }
 
-Task<> TokenSupply::check_endpoint(bool /*jwks_failing*/) { co_return; }
+Task<> TokenSupply::check_endpoint(bool /*in_doubt*/) { co_return; }
 
 void TokenSupply::identify_tokens() {
   for (const auto& [resource, slot] : binding_.slots) {

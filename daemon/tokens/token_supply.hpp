@@ -86,7 +86,7 @@ class TokenSupply : public std::enable_shared_from_this<TokenSupply> {
   virtual void stop_looking_for_signer() {}
   virtual void lift_backoff() {}
   /// Asks the token endpoint without credentials, if `check_token_endpoint` or a failing JWKS calls for it.
-  virtual Task<> check_endpoint(bool jwks_failing);
+  virtual Task<> check_endpoint(bool in_doubt);
   /// Finds the keys of held tokens that no known key had verified.
   void identify_tokens();
   void drop_witness(TokenSlot& slot, const std::string& token_id);

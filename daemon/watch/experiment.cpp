@@ -26,8 +26,15 @@ Task<> Experiment::run() {
   }
   co_await present(evidence_.current);
   const Answer& first = evidence_.current.first();
-  if (first.status == 0 || first.failure == Cause::timeout) {
-    co_await retry_unanswered();
+  binding_.continuity->refused_without_token = !evidence_.current.token && counts_toward_a_ban(first);
+  if (first.status == 0 || first.timed_out()) {
+    // A failure is total only if a new connection meets it too, which after a cold start it does not.
+    if (has_trait(first.failure, of_one_replica) && !first.overload && !evidence_.open_cause &&
+        !evidence_.recent.failed_throughout &&
+        !(first.timed_out() && binding_.target->cadence.failure_threshold == 1)) {
+      co_await pause();
+      co_await present(evidence_.current);
+    }
     co_return;
   }
   for (const auto& witness : witnesses) co_await present_witness(witness);
@@ -55,6 +62,7 @@ void Experiment::update_evidence() {
     if (trial->token) *trial->token = *token_of(*trial);
   }
   evidence_.now = wall_now();
+  evidence_.refused_often = binding_.refusals->overdrawn(interval(), steady_now());
   observer_.complete(evidence_);
 }
 
@@ -70,8 +78,7 @@ Task<Answer> Experiment::ask(Secret token, mcp::Plan plan, bool new_connection, 
 // Every token goes through every step, since a server may check it at any one of them.
 Task<> Experiment::present(Trial& trial) {
   const bool leads = &trial == &leading();
-  const bool reconnects =
-      (thorough_ || evidence_.open_cause == Cause::session_lost) && binding_.target->reconnect_sessions;
+  const bool reconnects = thorough_ && binding_.target->reconnect_sessions;
   const mcp::Plan plan{.assertions = leads, .reconnects = leads && reconnects, .lists_all = leads && thorough_};
   const bool first_of_round = &trial == &evidence_.current && trial.answers.empty();
   const Secret token = trial.token ? token_of(trial)->value : Secret();
@@ -104,7 +111,8 @@ Task<> Experiment::present_witness(oauth::TokenPointer witness) {
 
 Task<> Experiment::ask_anonymously(Step until) {
   const mcp::Plan plan{until, false};
-  Answer answer = co_await ask(Secret(), plan, true, nullptr);
+  if (until == Step::call) whole_anonymous_probe_ = std::make_unique<mcp::Report>();
+  Answer answer = co_await ask(Secret(), plan, true, until == Step::call ? whole_anonymous_probe_.get() : nullptr);
   evidence_.anonymous = std::move(answer);
   update_evidence();
 }
@@ -147,24 +155,13 @@ std::vector<Trial*> Experiment::suspects() {
     const bool matters = evidence_.counts_against_server(*trial) || (leads && trial->token) ||
                          (leads && !trial->last().refused()) || trial->key_status == KeyStatus::compromised;
     // A tool is called again only if it worked with another token.
-    const bool tool_is_broken = trial->last().failure == Cause::tool_failure && !has_control;
+    const bool tool_is_broken = trial->last().tool_failed() && !has_control;
     const bool expected = evidence_.refusal_expected(*trial) && trial->last().refused();
-    return !matters || expected || tool_is_broken || trial->remembered || trial->excused ||
+    const bool by_chance = evidence_.recent.fails_at_random && !trial->last().refused();
+    return !matters || expected || tool_is_broken || by_chance || trial->remembered || trial->excused ||
            !trial->always(&Answer::suspect) || trial->inconsistent() || explained_by_ledger(*trial);
   });
   return trials;
-}
-
-/// A second connection may reach another replica. A timeout is too dear to repeat without a sign of that.
-Task<> Experiment::retry_unanswered() {
-  const Answer first = evidence_.current.first();
-  const bool intermittent = evidence_.open_cause == Cause::intermittent_failure || evidence_.recent.brief_failures > 0;
-  const bool cheap = first.failure == Cause::connect_failure && !evidence_.open_cause;
-  if (first.overload || !first.failure || !may_be_intermittent(*first.failure) || (!cheap && !intermittent)) co_return;
-  for (int retry = 0; retry < 2 && evidence_.current.last().failure == first.failure; ++retry) {
-    co_await pause();
-    co_await present(evidence_.current);
-  }
 }
 
 Task<> Experiment::investigate() {
@@ -234,9 +231,8 @@ Task<> Experiment::repeat_failures() {
   if (trials.empty()) co_return;
   co_await pause();
   for (Trial* trial : trials) co_await present(*trial);
-  // Errors get nobody banned, and more tries tell one bad replica from an outage.
-  if (evidence_.open_cause && evidence_.open_cause != Cause::intermittent_failure) co_return;
-  for (int repeat = 0; repeat < 2; ++repeat) {
+  // Errors get nobody banned, and more tries keep a bad replica from passing for a bad token.
+  for (int repeat = 0; repeat < 2 && !evidence_.open_cause && !evidence_.recent.failed_throughout; ++repeat) {
     for (Trial* trial : suspects()) {
       if (trial->last().server_error()) co_await present(*trial);
     }
@@ -248,7 +244,8 @@ Task<bool> Experiment::token_may_matter() {
   const Trial& current = evidence_.current;
   if (current.active == false && token_of(current)->was_active) co_return true;
   if (current.always(&Answer::refused)) co_return !current.inconsistent();
-  if (!current.always(&Answer::suspect) || current.last().failure == Cause::tool_failure) co_return false;
+  if (!current.always(&Answer::suspect) || current.last().tool_failed() || evidence_.recent.fails_at_random)
+    co_return false;
   // A token that another mint may have revoked before its first use has had no chance to show how the target refuses.
   if (current.minted_over && current.always(&Answer::may_ask_for_login) && !evidence_.open_cause) co_return true;
   co_await ask_anonymously(current.first().step);
@@ -340,19 +337,13 @@ Task<> Experiment::compare_with_control() {
 }
 
 Task<> Experiment::examine_healthy_target() {
-  constexpr std::size_t tries_after_a_brief_fault = 4;
+  constexpr std::size_t most_tries = 4;
   Trial& trial = leading();
-  const auto trials = evidence_.trials();
-  const auto works = [&](const Trial* other) {
-    return other->always(&Answer::accepted) || evidence_.refusal_expected(*other);
-  };
   if (!trial.always(&Answer::accepted)) co_return;
   // One lost session may be a restart. A second, moments later, is not.
-  while (trial.lost_sessions() == 1 && trial.answers.size() < tries_after_a_brief_fault && trial.last().accepted())
+  while (trial.lost_sessions() == 1 && trial.answers.size() < most_tries && trial.last().accepted())
     co_await present(trial);
-  if (evidence_.recent.needs_more_tries && std::all_of(trials.begin(), trials.end(), works)) {
-    while (trial.answers.size() < tries_after_a_brief_fault && trial.last().accepted()) co_await present(trial);
-  } else if (evidence_.guard_check_due && trial.token && !evidence_.anonymous && room() == RefusalBudget::most) {
+  if (evidence_.anonymous_check_due && trial.token && !evidence_.anonymous && room() == RefusalBudget::most) {
     co_await ask_anonymously(Step::call);
   }
 }

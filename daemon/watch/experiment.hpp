@@ -18,6 +18,8 @@ class Experiment {
   Evidence& evidence() { return evidence_; }
   /// Of the latest whole probe with the leading token.
   mcp::Report& report() { return report_; }
+  /// Null unless it made one.
+  std::unique_ptr<mcp::Report>& whole_anonymous_probe() { return whole_anonymous_probe_; }
   /// Null for a request without a token.
   oauth::TokenPointer token_of(const Trial& trial) const;
 
@@ -33,7 +35,6 @@ class Experiment {
   Task<> ask_anonymously(Step until);
   Task<> introspect(Trial& trial);
 
-  Task<> retry_unanswered();
   Task<> investigate();
   Task<bool> excuse_replaced_token();
   Task<> repeat_failures();
@@ -62,6 +63,7 @@ class Experiment {
   /// The evidence holds only facts about them.
   std::vector<oauth::TokenPointer> tokens_;
   mcp::Report report_;
+  std::unique_ptr<mcp::Report> whole_anonymous_probe_;
   bool thorough_ = false;
 };
 

@@ -83,6 +83,7 @@ Task<> JwksReader::poll(JwksPolled polled) {
     polled.fetches.clear();
     polled.detail = offered.error().detail;
     polled.unreachable = offered.error().unreachable;
+    polled.peer = offered.error().peer;
     polled.throttled = offered.error().status == 429;
     throttled_until_ = steady_now() + offered.error().retry_after.value_or(0s);
     failed_ = polled;

@@ -14,9 +14,20 @@ Task<mcp::Report> ProbeBinding::present(http::Client& http, Secret token, mcp::P
   co_return report;
 }
 
+bool counts_toward_a_ban(const Answer& answer) {
+  const bool from_a_firewall = answer.status == 403 && answer.web_page && !answer.about_token;
+  return (answer.refused() && !from_a_firewall) || !answer.redirect.empty();
+}
+
+bool ProbeBinding::would_only_be_refused() const {
+  return supply && continuity->refused_without_token && !supply->presentable(*slot) &&
+         refusals->refused_since(steady_now() - target->cadence.interval * 7 / 2) &&
+         supply->witnesses(*slot, target->url).empty();
+}
+
 void ProbeBinding::count_refusals(const mcp::Report& report, const Answer& answer) const {
-  const bool refused = answer.refused() || !answer.redirect.empty();
-  for (int nth = report.other_refusals + (refused ? 1 : 0); nth > 0; --nth) refusals->spend(steady_now());
+  for (int nth = report.other_refusals + (counts_toward_a_ban(answer) ? 1 : 0); nth > 0; --nth)
+    refusals->spend(target->cadence.interval, steady_now());
 }
 
 }  // namespace mcpcanary

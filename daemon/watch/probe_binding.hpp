@@ -26,6 +26,8 @@ class Thoroughness {
   int in_doubt_for_ = 0;
 };
 
+bool counts_toward_a_ban(const Answer& answer);
+
 /// A target with its credential, as one configuration has them. A probe keeps the binding that it began with, so a
 /// reload can never send one target's token to another's address.
 struct ProbeBinding {
@@ -33,6 +35,8 @@ struct ProbeBinding {
   struct Continuity {
     mcp::Memory memory;
     Thoroughness thoroughness;
+    /// The last probe had no token, and was refused for that.
+    bool refused_without_token = false;
   };
 
   std::shared_ptr<const TargetSettings> target;
@@ -51,6 +55,8 @@ struct ProbeBinding {
 
   /// Presents a token, or none if it is empty. `new_connection` overrides `keep_alive`.
   Task<mcp::Report> present(http::Client& http, Secret token, mcp::Plan plan, bool new_connection) const;
+  /// Whether it has no token to present, and has just been refused for that. A refusal each round could get it banned.
+  bool would_only_be_refused() const;
   void count_refusals(const mcp::Report& report, const Answer& answer) const;
 };
 

@@ -6,7 +6,11 @@
 namespace mcpcanary {
 
 ProbeScheduler::ProbeScheduler(http::Client& http, mcp::ReplyReader& reader, std::size_t most_probes)
-    : http_(http), reader_(reader), admission_(http.loop(), most_probes), lag_window_(http.loop()) {
+    : http_(http),
+      reader_(reader),
+      admission_(http.loop(), most_probes),
+      room_for_follow_ups_(std::max<std::size_t>(most_probes / 8, 1)),
+      lag_window_(http.loop()) {
   lines_.try_emplace(mcp::Volume::unknown, http.loop(), 2);
   lines_.try_emplace(mcp::Volume::small, http.loop(), 8);
   lines_.try_emplace(mcp::Volume::large, http.loop(), 1);
@@ -24,6 +28,15 @@ Task<Semaphore::Permit> ProbeScheduler::admit(mcp::Volume volume) {
     co_await asio::post(http_.loop(), asio::use_awaitable);
   }
   co_return co_await admission_.acquire();
+}
+
+bool ProbeScheduler::begin_follow_up() {
+  constexpr Duration spacing = 10ms;
+  const Instant now = steady_now();
+  if (room_for_follow_ups_ == 0 || follow_ups_paid_until_ > now + 1s) return false;
+  follow_ups_paid_until_ = std::max(follow_ups_paid_until_, now) + spacing;
+  --room_for_follow_ups_;
+  return true;
 }
 
 bool ProbeScheduler::busy() const {

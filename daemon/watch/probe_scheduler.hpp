@@ -35,6 +35,10 @@ class ProbeScheduler {
       co_return outcome;
     }
   }
+  /// Gives false if there is no room for one. In a wide outage follow-ups must not hold up the scheduled probes.
+  bool begin_follow_up();
+  void end_follow_up() { ++room_for_follow_ups_; }
+
   void note_start(Instant due) { lag_[0] = std::max(lag_[0], in_seconds(steady_now() - due)); }
   void note_discarded() { ++discarded_; }
 
@@ -50,6 +54,8 @@ class ProbeScheduler {
   /// No kind of target waits behind another.
   std::map<mcp::Volume, Semaphore> lines_;
   Semaphore admission_;
+  std::size_t room_for_follow_ups_;
+  Instant follow_ups_paid_until_;
   BurstSchedule bursts_;
   Instant started_ = steady_now();
   std::size_t positions_ = 0;

@@ -14,7 +14,7 @@ TargetWatch::TargetWatch(const Ports& ports, ProbeBinding binding)
       scheduled_(ports.http.loop()),
       triggered_(ports.http.loop()) {
   const Instant first = ports_.scheduler.next_unscheduled();
-  triggered_.set(first, [this, first] { start(first, true); });
+  triggered_.set(first, [this, first] { start(first, Kind::scheduled); });
   schedule(first + binding_->target->cadence.interval / 2);
 }
 
@@ -38,29 +38,40 @@ void TargetWatch::schedule(Instant after) {
   const Instant due = ports_.scheduler.next_on_schedule(position_, binding_->target->cadence.interval, after);
   scheduled_.set(due, [this, due] {
     schedule(steady_now());
-    start(due, true);
+    start(due, Kind::scheduled);
   });
 }
 
 void TargetWatch::probe_soon() {
-  if (stopped_ || triggered_.is_set()) return;
+  if (stopped_ || (triggered_.is_set() && !std::exchange(following_up_, false))) return;
+  following_up_ = false;
   const Instant due = ports_.scheduler.next_unscheduled();
-  triggered_.set(due, [this, due] { start(due, false); });
+  triggered_.set(due, [this, due] { start(due, Kind::triggered); });
 }
 
-void TargetWatch::start(Instant due, bool scheduled) {
-  if (std::exchange(probing_, true)) {
-    (scheduled ? scheduled_meanwhile_ : triggered_meanwhile_) = true;
+void TargetWatch::follow_up(Instant due, bool risks_refusal) {
+  if (stopped_ || (triggered_.is_set() && !following_up_)) return;
+  following_up_ = true;
+  // The probe that asks for it has yet to end.
+  due = std::max(due, steady_now() + binding_->target->cadence.interval / 100);
+  triggered_.set(due, [this, due, risks_refusal] {
+    const bool may_be_banned = risks_refusal && binding_->refusals->room(binding_->target->cadence.interval, due) < 2;
+    if (!may_be_banned) start(due, Kind::follow_up);
+  });
+}
+
+void TargetWatch::start(Instant due, Kind kind) {
+  if (probing_) {
+    triggered_meanwhile_ |= kind == Kind::triggered;
     return;
   }
-  // A failure counts once an interval, so two probes close together cannot turn a brief failure into an incident.
-  const bool counts = (std::exchange(scheduled_meanwhile_, false) || scheduled) &&
-                      due - last_counted_ >= binding_->target->cadence.interval * 9 / 10;
-  if (counts) last_counted_ = due;
-  ports_.http.loop().spawn(run_probe(due, counts), shared_from_this());
+  if (kind == Kind::follow_up && !ports_.scheduler.begin_follow_up()) return;
+  if (std::exchange(following_up_, false)) triggered_.cancel();
+  probing_ = true;
+  ports_.http.loop().spawn(run_probe(due, kind), shared_from_this());
 }
 
-Task<> TargetWatch::run_probe(Instant due, bool scheduled) {
+Task<> TargetWatch::run_probe(Instant due, Kind kind) {
   const ClearOnExit probing(probing_);
   const Instant asked_at = steady_now();
   const std::shared_ptr<const ProbeBinding> binding = binding_;
@@ -71,14 +82,19 @@ Task<> TargetWatch::run_probe(Instant due, bool scheduled) {
   // Waiting for a token is the issuer's delay, not the scheduler's.
   due += steady_now() - asked_at;
   auto place = co_await ports_.scheduler.admit(binding->continuity->memory.volume);
+  bool pointless = generation == generation_ && binding->would_only_be_refused();
+  if (pointless)
+    pointless = co_await http::connects(ports_.http, *binding->target->transport, binding->target->url,
+                                        binding->target->cadence.timeout);
   // Thousands may be waiting above, so the probe's large frame is made only now.
-  if (generation == generation_) co_await probe(binding, place, due, scheduled);
-  // A triggered probe does not count, so it must not take the place of the scheduled one.
-  if (std::exchange(triggered_meanwhile_, false) || (scheduled_meanwhile_ && !scheduled)) probe_soon();
+  if (generation == generation_ && pointless) ports_.observer.observe(ProbeSkipped{binding->target->name});
+  if (generation == generation_ && !pointless) co_await probe(binding, place, due, kind);
+  if (kind == Kind::follow_up) ports_.scheduler.end_follow_up();
+  if (std::exchange(triggered_meanwhile_, false)) probe_soon();
 }
 
 Task<> TargetWatch::probe(std::shared_ptr<const ProbeBinding> binding, Semaphore::Permit& place, Instant due,
-                          bool scheduled) {
+                          Kind kind) {
   const std::uint64_t generation = generation_;
   const Instant began = steady_now();
   ports_.scheduler.note_start(due);
@@ -88,10 +104,9 @@ Task<> TargetWatch::probe(std::shared_ptr<const ProbeBinding> binding, Semaphore
   if (generation != generation_) co_return;
   const Trial& leading = experiment.evidence().leading();
   const Answer& answer = leading.first();
-  const bool took_too_long =
-      answer.unreachable || answer.failure == Cause::timeout || answer.failure == Cause::assertion_failed;
-  const bool kept_waiting = answer.failure == Cause::timeout &&
-                            *experiment.report().own_seconds > in_seconds(binding->target->cadence.timeout) / 2;
+  const bool took_too_long = answer.unreachable || answer.timed_out() || answer.failure == Cause::assertion_failed;
+  const bool kept_waiting =
+      answer.timed_out() && *experiment.report().own_seconds > in_seconds(binding->target->cadence.timeout) / 2;
   if (answer.overload || kept_waiting || (took_too_long && ports_.clock.disturbed_since(began))) {
     ports_.scheduler.note_discarded();
     co_return;
@@ -101,44 +116,51 @@ Task<> TargetWatch::probe(std::shared_ptr<const ProbeBinding> binding, Semaphore
   const ChecksDue checks = experiment.evidence().due;
   // A server that fails anyway has an incident for that, and shows nothing about sign-in.
   const bool walks = checks.sign_in && (works || leading.last().refused());
-  // Only failures need to lie apart, so the first probe's success must not delay the count of the next.
-  if (scheduled && !walks && leading.always(&Answer::accepted) && !leading.first().failure) last_counted_ = long_ago;
   const bool only_signs_in = binding->target->only_signs_in();
   const bool listed = works && experiment.report().tools;
   const bool modern = experiment.report().modern;
   if (walks && only_signs_in)
-    co_await ports_.scheduler.wait_aside(place,
-                                         walk_sign_in(*binding, experiment.report(), checks.fresh_sign_in, scheduled));
+    co_await ports_.scheduler.wait_aside(place, walk_sign_in(*binding, experiment.report(), checks.sign_in_age));
   if (generation != generation_) co_return;
-  ProbeFinished finished{std::move(experiment.evidence()), began, scheduled};
+  ProbeFinished finished{std::move(experiment.evidence()), began};
   ports_.observer.probe_finished(std::move(finished), std::move(experiment.report()));
-  if (walks && !only_signs_in && !std::exchange(walking_, true))
-    ports_.http.loop().spawn(challenge_and_walk(binding, checks.fresh_sign_in, scheduled), shared_from_this());
-  if (works) co_await check_enforcement(*binding, good);
-  const bool era_due = listed && scheduled && (modern ? checks.legacy : checks.modern);
+  if (walks && !only_signs_in && !std::exchange(walking_, true)) {
+    const bool just_challenged = experiment.whole_anonymous_probe() != nullptr;
+    if (just_challenged) challenge_ = std::move(experiment.whole_anonymous_probe());
+    ports_.http.loop().spawn(challenge_and_walk(binding, checks, just_challenged), shared_from_this());
+  }
+  if (works && kind != Kind::follow_up) co_await check_enforcement(*binding, good);
+  const bool era_due = listed && kind == Kind::scheduled && (modern ? checks.legacy : checks.modern);
   if (era_due && generation == generation_ && !std::exchange(trying_era_, true))
     ports_.http.loop().spawn(try_other_era(binding, good, !modern), shared_from_this());
 }
 
-Task<> TargetWatch::challenge_and_walk(std::shared_ptr<const ProbeBinding> binding, bool fresh, bool scheduled) {
+Task<> TargetWatch::challenge_and_walk(std::shared_ptr<const ProbeBinding> binding, ChecksDue checks,
+                                       bool just_challenged) {
   const ClearOnExit walking(walking_);
   const std::uint64_t generation = generation_;
-  auto place = co_await ports_.scheduler.admit(mcp::Volume::small);
-  const mcp::Plan plan{.assertions = false};
-  const auto anonymous = co_await binding->present(ports_.http, Secret(), plan, true);
-  binding->count_refusals(anonymous, read_answer(anonymous));
-  place.reset();
-  if (generation == generation_) co_await walk_sign_in(*binding, anonymous, fresh, scheduled);
+  // Each challenge is a refusal, so the last one stands in while there have been several lately.
+  const int room = binding->refusals->room(binding->target->cadence.interval, steady_now());
+  const bool can_wait = challenge_ && room < (checks.may_reuse_challenge ? 3 : 2);
+  if (can_wait && !checks.may_reuse_challenge) co_return;
+  if (!can_wait && !just_challenged) {
+    const auto place = co_await ports_.scheduler.admit(mcp::Volume::small);
+    const mcp::Plan plan{.assertions = false};
+    auto anonymous = co_await binding->present(ports_.http, Secret(), plan, true);
+    binding->count_refusals(anonymous, read_answer(anonymous));
+    challenge_ = std::make_unique<mcp::Report>(std::move(anonymous));
+  }
+  if (generation == generation_) co_await walk_sign_in(*binding, *challenge_, checks.sign_in_age);
+  if (generation != generation_ || !counts_toward_a_ban(read_answer(*challenge_))) challenge_.reset();
 }
 
-Task<> TargetWatch::walk_sign_in(const ProbeBinding& binding, const mcp::Report& anonymous, bool fresh,
-                                 bool scheduled) {
+Task<> TargetWatch::walk_sign_in(const ProbeBinding& binding, const mcp::Report& anonymous, Duration most_age) {
   // A reload may have turned it on while this probe ran.
   if (!binding.target->sign_in_client) co_return;
   const std::uint64_t generation = generation_;
   const Instant began = steady_now();
-  SignInWalked walked{.target = binding.target->name, .scheduled = scheduled};
-  walked.walk = co_await ports_.walker.walk(binding.target, anonymous, fresh);
+  SignInWalked walked{.target = binding.target->name};
+  walked.walk = co_await ports_.walker.walk(binding.target, anonymous, most_age);
   const auto& checks = walked.walk.checks;
   const bool own_trouble = ports_.clock.disturbed_since(began) &&
                            std::any_of(checks.begin(), checks.end(), std::mem_fn(&SignInCheck::outage));

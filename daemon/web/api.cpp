@@ -56,6 +56,8 @@ Json history_json(storage::Database& database, const std::string& target, const 
                        {"up", sum.up},
                        {"degraded", sum.degraded},
                        {"down", sum.down},
+                       {"observed_seconds", in_seconds(sum.time_observed())},
+                       {"lost_seconds", in_seconds(sum.time_lost)},
                        {"latency_mean", latencies > 0 ? Json(sum.latency_sum / latencies) : Json()},
                        {"latency_max", latencies > 0 ? Json(sum.latency_max) : Json()}});
     if (with_timings)
@@ -63,6 +65,16 @@ Json history_json(storage::Database& database, const std::string& target, const 
           timings_json(sum.phase_microseconds, 1e-6 / static_cast<double>(std::max<std::int64_t>(sum.phased, 1)));
   }
   return history;
+}
+
+Json users_json(const Health& health) {
+  Json users = Json::object();
+  for_each_enumerator<Users>([&](Users kind, const char* name) {
+    const auto index = static_cast<std::size_t>(kind);
+    const Time since = health.users_since.at(index);
+    users[name] = {{"served", health.users.at(index)}, {"since", since == Time() ? Json() : Json(rfc3339(since))}};
+  });
+  return users;
 }
 
 Json counts_json(const Snapshot& snapshot) {
@@ -120,8 +132,10 @@ Reply list_targets(control::Parameters query, control::Context& context) {
   auto& targets = found.targets;
   std::erase_if(targets, [&](const auto& target) { return !search.empty() && !mentions(*target, search, words); });
   const Json counts = counts_json(found);
-  std::erase_if(targets, [&](const auto& target) { return state && target->state != state; });
-  const auto rank = [](const auto& target) { return std::pair(target->state != TargetState::up, target->state); };
+  std::erase_if(targets, [&](const auto& target) { return state && target->health.state != state; });
+  const auto rank = [](const auto& target) {
+    return std::pair(target->health.state != TargetState::up, target->health.state);
+  };
   if (worst_first) {
     std::stable_sort(targets.begin(), targets.end(),
                      [&](const auto& one, const auto& other) { return rank(one) > rank(other); });
@@ -232,8 +246,9 @@ Json public_json(const TargetStatus& target) {
           {"credential", text_or_null(target.settings->credential)},
           {"labels", target.settings->labels},
           {"issuer", text_or_null(target.issuer)},
-          {"state", target.state},
-          {"state_since", time_or_null(target.state_since)},
+          {"state", target.health.state},
+          {"state_since", time_or_null(target.health.since)},
+          {"users", users_json(target.health)},
           {"cause", target.cause},
           {"reason", target.reason},
           {"summary", text_or_null(target.summary)},
@@ -252,7 +267,7 @@ Json public_json(const TargetStatus& target) {
           {"timings", timings},
           {"certificate_expires_at", time_or_null(target.certificate_expiry)},
           {"last_probe_at", time_or_null(target.probed_at)},
-          {"last_healthy_at", time_or_null(target.healthy_at)}};
+          {"last_healthy_at", time_or_null(target.health.last_healthy)}};
 }
 
 bool is_status_route(std::string_view path) { return path == "targets" || path == "target" || path == "status"; }

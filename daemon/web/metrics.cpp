@@ -83,34 +83,10 @@ std::optional<bool> signs_in(const TargetStatus& target) {
   return target.sign_in ? std::optional(worst == nullptr || worst->outcome != SignInOutcome::broken) : std::nullopt;
 }
 
-/// The open incidents that keep users out while a target's own probe passes.
-class HiddenOutages {
- public:
-  explicit HiddenOutages(const Snapshot& snapshot) {
-    for (const auto& incident : snapshot.open_incidents) {
-      const Finding& finding = incident->finding;
-      blind_ |= finding.cause == Cause::monitor_connectivity;
-      if (finding.cause == Cause::issuer_unavailable || finding.cause == Cause::token_endpoint_unavailable)
-        issuers_.insert(finding.subject.owner);
-      if (finding.severity == Severity::critical) targets_.insert(incident->spiking.begin(), incident->spiking.end());
-      if (finding.cause == Cause::revision_dropped) targets_.insert(finding.subject.owner);
-    }
-  }
-
-  /// Empty while the monitor cannot tell.
-  std::optional<bool> users_get_through(const TargetStatus& target) const {
-    if (blind_ || target.cause == Cause::probe_not_sent) return std::nullopt;
-    if (issuers_.contains(target.issuer) || targets_.contains(target.settings->name) || signs_in(target) == false)
-      return false;
-    if (target.state == TargetState::unknown) return std::nullopt;
-    return target.state == TargetState::up && target.witnesses_accepted;
-  }
-
- private:
-  bool blind_ = false;
-  std::set<std::string> issuers_;
-  std::set<std::string> targets_;
-};
+/// Empty while the monitor cannot tell.
+std::optional<bool> users_get_through(const Health& health) {
+  return health.state == TargetState::unknown ? std::nullopt : std::optional(health.state == TargetState::up);
+}
 
 void add_targets(Exposition& out, const Snapshot& snapshot) {
   auto probed = snapshot.targets;
@@ -123,9 +99,8 @@ void add_targets(Exposition& out, const Snapshot& snapshot) {
   each("token_valid", "Whether the current token passes the monitor's own validation.", &TargetStatus::token_valid);
   each("sign_in_success", "Whether the last walk found no step that stops a new user.",
        [](const auto& target) { return signs_in(*target); });
-  const HiddenOutages outages(snapshot);
   each("users_success", "Whether every user would get through, with an old token, a new one or none yet.",
-       [&](const auto& target) { return outages.users_get_through(*target); });
+       [](const auto& target) { return users_get_through(target->health); });
   each("probe_duration_seconds", "How long the last probe took.", &TargetStatus::seconds);
   each("certificate_expiry_timestamp_seconds", "When the certificate chain expires.",
        &TargetStatus::certificate_expiry);

@@ -67,8 +67,8 @@ Task<Reply> Site::answer(Request request) {
 
 std::optional<Reply> Site::refuse(const Request& request) {
   const Settings& settings = engine_.settings();
-  const bool unguarded = is_loopback(settings.listen.address) && !settings.api_token.is_set();
-  auto denial = unguarded ? check_host(request, settings.external_url) : std::nullopt;
+  const bool open_to_local_users = is_loopback(settings.listen.address) && !settings.api_token.is_set();
+  auto denial = open_to_local_users ? check_host(request, settings.external_url) : std::nullopt;
   if (!denial)
     denial = check_access(request, {read_token(settings.api_token), read_token(settings.admin_token)},
                           settings.external_url);

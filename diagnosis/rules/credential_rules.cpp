@@ -17,26 +17,25 @@ Finding& add_finding(const CredentialEvidence& evidence, Review& review, Cause c
 
 /// Targets that are known to be affected only from before a restart leave the subject undecided.
 const TargetFailure* first_failure(const CredentialEvidence& evidence, Review& review, Cause cause) {
-  const auto found = evidence.affected.find(subject_for(evidence, cause));
-  if (found == evidence.affected.end()) return nullptr;
-  if (found->second.first) return &*found->second.first;
-  review.undecided.insert(found->first);
-  return nullptr;
+  const Sufferers sufferers = sufferers_of(evidence.faults, subject_for(evidence, cause));
+  if (!sufferers.first && !sufferers.targets.empty()) review.undecided.insert(subject_for(evidence, cause));
+  return sufferers.first.get();
 }
 
 void review_rejection(const CredentialEvidence& evidence, Review& review) {
-  const Streak& rejections = evidence.rejections;
+  const Endpoint& rejections = evidence.rejections;
   const Subject subject = subject_for(evidence, Cause::credentials_rejected);
   const TargetFailure* refusal = first_failure(evidence, review, Cause::credentials_rejected);
-  if (!rejections.failing() || (rejections.failures < evidence.cadence.failure_threshold && refusal == nullptr)) {
-    if (rejections.failing() || refusal != nullptr) review.undecided.insert(subject);
+  const bool shown = rejections.tries.hurts() || refusal != nullptr;
+  if (!rejections.tries.failing() || !shown || rejections.detail.empty()) {
+    if (shown) review.undecided.insert(subject);
     return;
   }
   Finding& finding =
       add_finding(evidence, review, Cause::credentials_rejected,
                   {{"detail", rejections.detail}, {"repair", evidence.credential.kind.repair_rejection}});
   finding.evidence = {fmt::format("Every try since {} has failed: {}",
-                                  clock_time(rejections.first_failed_at, evidence.now), rejections.detail)};
+                                  clock_time(rejections.tries.standing().since, evidence.now), rejections.detail)};
   if (refusal != nullptr)
     finding.evidence.insert(finding.evidence.end(), refusal->evidence.begin(), refusal->evidence.end());
   if (const auto& declared = evidence.credential.policy->secret_expires_at; declared && *declared <= evidence.now) {

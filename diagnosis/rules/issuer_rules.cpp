@@ -27,13 +27,14 @@ class IssuerReview {
 
   std::string time(Time when) const { return clock_time(when, evidence_.now); }
 
-  bool jwks_steady() const {
-    return !evidence_.jwks || evidence_.jwks->successes >= evidence_.cadence.success_threshold;
-  }
+  bool jwks_steady() const { return !evidence_.jwks || (evidence_.tried_both && !evidence_.jwks->tries.failing()); }
 
   const TargetFailure* first_failure(const Subject& about) const {
-    const auto found = evidence_.affected.find(about);
-    return found != evidence_.affected.end() && found->second.first ? &*found->second.first : nullptr;
+    for (const Subject& check : evidence_.faults.blaming(about)) {
+      const auto& failure = evidence_.faults.find(check)->failure;
+      if (failure && evidence_.faults.tries(check).hurts()) return failure.get();
+    }
+    return nullptr;
   }
 
   /// Reports a fault, which is critical once a target has failed because of it.
@@ -56,50 +57,68 @@ class IssuerReview {
 
   /// Keeps an incident open while there is doubt, or while a target that joined it still fails.
   void keep_open(const Subject& about, bool doubt) {
-    if (doubt || evidence_.affected.contains(about)) review_.undecided.insert(about);
+    if (doubt || !sufferers_of(evidence_.faults, about).targets.empty()) review_.undecided.insert(about);
+  }
+
+  /// Where only some requests fail, the endpoints take turns at seeming sound.
+  Cause steady_cause(const Subject& about, Cause found) const {
+    const Fault* known = evidence_.faults.find(about);
+    const bool stays =
+        known != nullptr && evidence_.faults.tries(about).hurts() && known->finding.severity >= info_of(found).severity;
+    return stays ? known->finding.cause : found;
   }
 
   void availability() {
     const Subject about = subject(Cause::issuer_unavailable);
-    const Streak jwks = evidence_.jwks.value_or(Streak());
-    const Streak& tokens = evidence_.token_endpoint;
-    const Streak& broken = jwks.failing() ? jwks : tokens;
-    const bool established = std::max(jwks.failures, tokens.failures) >= evidence_.cadence.failure_threshold ||
-                             first_failure(about) != nullptr;
-    // When one half of an outage recovers, the other gets another try before it is blamed alone.
-    const bool half_recovered =
-        jwks.failing() != tokens.failing() && std::max(jwks.recovered_at, tokens.recovered_at) > broken.last_failed_at;
-    const bool jwks_not_tried = evidence_.jwks && !jwks.failing() && jwks.successes == 0;
-    if (!broken.failing() || !established || half_recovered || jwks_not_tried)
-      return keep_open(about, broken.failing() || !jwks_steady());
-
-    Cause cause = jwks.failing() ? Cause::jwks_unavailable : Cause::token_endpoint_unavailable;
-    if (jwks.failing() && tokens.failing()) cause = Cause::issuer_unavailable;
-    Finding& finding = report(cause, nullptr, {{"detail", broken.detail}});
+    const Endpoint jwks = evidence_.jwks.value_or(Endpoint());
+    const Endpoint& tokens = evidence_.token_endpoint;
+    const Endpoint& broken = worse(jwks, tokens);
+    // A lone failure of the other endpoint is noise, and so is a share that is too small to stand by itself.
+    const auto counts = [&](const Endpoint& one) {
+      const Persistence& tries = one.tries;
+      if (broken.tries.extent() == Extent::total) return one.unsound() && tries.hurts();
+      return broken.tries.stands() ? tries.extent() >= broken.tries.extent() : tries.suspected();
+    };
+    // The token endpoint decides between two causes. And when one half of an outage recovers, the other gets its turn.
+    const auto undecided = [&](const Endpoint& one) {
+      return one.tries.hurts() ? !one.unsound()
+                               : broken.tries.extent() == Extent::total && one.tries.failing() && !counts(one);
+    };
+    const bool suffered = first_failure(about) != nullptr && broken.tries.failing();
+    if ((!counts(broken) && !suffered) || broken.detail.empty() || !evidence_.tried_both || undecided(jwks) ||
+        undecided(tokens))
+      return keep_open(about,
+                       broken.tries.hurts() || (broken.tries.stands() && !evidence_.faults.tries(about).hurts()));
+    const bool of_jwks = counts(jwks) || &broken == &jwks;
+    Cause cause = of_jwks ? Cause::jwks_unavailable : Cause::token_endpoint_unavailable;
+    if (counts(jwks) && counts(tokens)) cause = Cause::issuer_unavailable;
+    if (broken.tries.extent() != Extent::total) cause = steady_cause(about, cause);
+    Finding& finding = report(cause, nullptr, {{"detail", (of_jwks ? jwks : tokens).detail}});
     finding.check_interval = evidence_.cadence.interval;
-    for (const auto& [name, streak] : {std::pair("JWKS", &jwks), std::pair("token endpoint", &tokens)}) {
-      if (!streak->failing()) continue;
-      finding.evidence.push_back(
-          fmt::format("The {} has failed since {}: {}", name, time(streak->first_failed_at), streak->detail));
-    }
+    if (broken.tries.mixed()) finding.summary += share_in_words(broken.tries.standing().share);
+    if (first_failure(about) == nullptr) review_.tries[about] = broken.tries;
+    if (of_jwks) finding.evidence.push_back(failure_of("JWKS", jwks));
+    if (counts(tokens) || &broken == &tokens) finding.evidence.push_back(failure_of("token endpoint", tokens));
+  }
+
+  std::string failure_of(std::string_view name, const Endpoint& endpoint) const {
+    return fmt::format("The {} has failed since {}: {}", name, time(endpoint.tries.standing().since), endpoint.detail);
   }
 
   void compromise(const KeyRecord& record) {
     if (!record.compromised_at) return;
     const Subject about = subject(Cause::compromised_key_trusted, &record);
-    const auto trusting = evidence_.affected.find(about);
+    const Sufferers trusting = sufferers_of(evidence_.faults, about);
     const bool testable = evidence_.witnessed.contains(record.key.id);
-    const bool vouched =
-        !testable && flush_counts(record, evidence_.flushed,
-                                  trusting == evidence_.affected.end() ? Time() : trusting->second.accepted_at);
-    const bool trusted = trusting != evidence_.affected.end() && !vouched;
+    const bool vouched = !testable && flush_counts(record, evidence_.flushed, trusting.seen_at);
+    const bool trusted = !trusting.targets.empty() && !vouched;
     if (record.removed_at && !trusted) return end_compromise(about, record, testable, vouched);
     if (evidence_.awaiting_probes) return keep_open(about, true);
 
     std::vector<std::string> faults;
     if (!record.removed_at) faults.emplace_back("it is still published");
     if (trusted) {
-      const std::string names = join_some(trusting->second.targets);
+      const std::string names = join_some(trusting.targets);
       faults.push_back(
           testable ? "its tokens are still accepted by " + names
                    : names + " accepted its last token until that expired, and the monitor can no longer test it");
@@ -197,8 +216,8 @@ class IssuerReview {
           witnessed ? "No target has refused the key's witness yet; they will as their key caches expire"
                     : "No token of the key is held, so refusals are likely but cannot be shown");
     }
-    finding.evidence.push_back(fmt::format("Key {} (thumbprint {}) was last seen signing at {}", record.key.label(),
-                                           record.key.thumbprint, time(record.last_signing.value_or(until))));
+    finding.evidence.push_back(fmt::format("Key {} was last seen signing at {}", record.key.label(),
+                                           time(record.last_signing.value_or(until))));
     if (!record.removal_presumed)
       finding.evidence.emplace_back("Three fetches of the JWKS, on new connections, agreed that it is gone");
   }
@@ -230,10 +249,13 @@ class IssuerReview {
 
   void shared_secret() {
     const Subject about = shared_secret_of(evidence_.name);
-    if (evidence_.old_secret_until) {
+    if (const Fault* known = evidence_.faults.find(about); known != nullptr && known->finding.deadline) {
       // The monitor's new token works, and that says nothing about those that users still hold.
       review_.endings[about] = "The tokens from before have all expired";
-      if (evidence_.now < *evidence_.old_secret_until) review_.undecided.insert(about);
+      if (evidence_.now >= *known->finding.deadline) return;
+      review_.findings.push_back(known->finding);
+      // Tokens for several servers are seldom revoked at once.
+      if (evidence_.faults.blaming(about).size() > 1) review_.findings.back().severity = Severity::critical;
       return;
     }
     const TargetFailure* failure = first_failure(about);
@@ -262,26 +284,42 @@ class IssuerReview {
 
 }  // namespace
 
+const Endpoint& worse(const Endpoint& one, const Endpoint& other) {
+  const auto weight = [](const Persistence& tries) {
+    return std::tuple(tries.hurts(), tries.troubled(), tries.extent(), tries.failing());
+  };
+  return weight(other.tries) > weight(one.tries) ? other : one;
+}
+
+Sufferers sufferers_of(const Faults& faults, const Subject& subject) {
+  Sufferers sufferers;
+  for (const Subject& check : faults.blaming(subject)) {
+    if (check.topic == Topic::traffic || !faults.tries(check).hurts()) continue;
+    const Fault& fault = *faults.find(check);
+    sufferers.targets.insert(sufferers.targets.end(), check.owner);
+    sufferers.seen_at = std::max(sufferers.seen_at, fault.seen_at);
+    if (!sufferers.first) sufferers.first = fault.failure;
+  }
+  return sufferers;
+}
+
 bool flush_counts(const KeyRecord& record, const std::map<std::string, Time>& flushed, Time accepted_at) {
   const auto flush = flushed.find(record.key.thumbprint);
   return flush != flushed.end() &&
          flush->second >= std::max({record.compromised_at, record.accepted_after_flush, std::optional(accepted_at)});
 }
 
-bool is_same_rotation(const Finding& one, const Finding& other) {
+bool is_same_rotation(const Finding& one, const Finding& other, bool other_is_back) {
   const auto of_keys = [](const Finding& finding) {
     return finding.subject.topic == Topic::key || finding.subject.topic == Topic::unpublished;
   };
-  const auto removed = [](const Finding& finding) {
-    return finding.cause == Cause::rotation_without_grace || finding.cause == Cause::key_id_reused;
-  };
-  return of_keys(one) && of_keys(other) && (one.kid == other.kid || !removed(one) || !removed(other));
+  const auto removed = [](const Finding& finding) { return has_trait(finding.cause, strands_tokens); };
+  return of_keys(one) && of_keys(other) && (one.kid == other.kid || !removed(one) || !removed(other) || other_is_back);
 }
 
 bool matters_more(const Finding& one, const Finding& other) {
   const auto weight = [](const Finding& finding) {
-    const bool removed = finding.subject.topic == Topic::key && finding.cause != Cause::jwks_inconsistent;
-    return std::tuple(finding.severity, removed, finding.cause == Cause::jwks_inconsistent);
+    return std::tuple(finding.severity, has_trait(finding.cause, strands_tokens), finding.subject.topic == Topic::key);
   };
   return weight(one) > weight(other);
 }

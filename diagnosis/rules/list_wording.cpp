@@ -49,7 +49,6 @@ Finding tools_gone(const std::string& target, const ToolDigests& before) {
   finding.remedy =
       "Check the server's last deploy, and whatever it loads its tools from. If it is meant to have none, "
       "`mcpcanary incidents ack` accepts that.";
-  finding.wording_key = empty_list_key;
   return finding;
 }
 

@@ -5,9 +5,6 @@
 
 namespace mcpcanary {
 
-/// The wording key of the incident about a list that has become empty.
-inline constexpr std::string_view empty_list_key = "empty";
-
 std::optional<Finding> tools_changed(const std::string& target, const ToolDigests& before, const ToolDigests& after);
 Finding tools_gone(const std::string& target, const ToolDigests& before);
 /// `was_usable` says that clients accepted an earlier list.

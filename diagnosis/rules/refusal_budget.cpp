@@ -7,7 +7,8 @@ int RefusalBudget::room(Duration interval, Instant now) const {
   return static_cast<int>(std::count_if(times_.begin(), times_.end(), lapsed));
 }
 
-void RefusalBudget::spend(Instant now) {
+void RefusalBudget::spend(Duration interval, Instant now) {
+  if (room(interval, now) == 0) overdrawn_at_ = now;
   std::shift_right(times_.begin(), times_.end(), 1);
   times_.front() = now;
 }

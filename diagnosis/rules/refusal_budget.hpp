@@ -14,7 +14,10 @@ class RefusalBudget {
 
   /// How many more refusals fit.
   int room(Duration interval, Instant now) const;
-  void spend(Instant now);
+  void spend(Duration interval, Instant now);
+  /// Whether there has lately been a refusal for which it had no room.
+  bool overdrawn(Duration interval, Instant now) const { return now - overdrawn_at_ <= interval * 21 / 2; }
+  bool refused_since(Instant time) const { return times_.front() > time; }
 
   /// Whether a token's first answer is the refusal that it got last time.
   bool is_repeat(const Trial& trial) const;
@@ -36,6 +39,7 @@ class RefusalBudget {
 
   /// The latest first.
   std::array<std::optional<Instant>, most> times_;
+  Instant overdrawn_at_ = long_ago;
   std::vector<Refused> refused_;
 };
 

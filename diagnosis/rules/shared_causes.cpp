@@ -10,11 +10,7 @@ Match jwks_unavailable(const Trials& trials) {
   if (!evidence.jwks_failing) return std::nullopt;
   // A key known to be gone explains its own refusals, whatever has become of the JWKS since.
   if (trials.refused(key_is(KeyStatus::removed_early)) != nullptr) return std::nullopt;
-  if (auto match = blame(Cause::jwks_unavailable, trials.refused(is_vague))) {
-    // With a token that works, the experiment has not waited to see whether the fault lasts.
-    match->confirmed &= !evidence.jwks_failure_is_new || !trials.any_accepted();
-    return match;
-  }
+  if (auto match = blame(Cause::jwks_unavailable, trials.refused(is_vague))) return match;
   // A server needs no key to refuse a request without a token.
   const bool fails_only_with_token = evidence.anonymous && !evidence.anonymous->server_error();
   if (trials.leading.token && trials.leading.always(&Answer::server_error) && fails_only_with_token) {

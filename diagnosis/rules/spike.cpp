@@ -7,8 +7,18 @@
 namespace mcpcanary {
 namespace {
 
-/// How far the share must rise: to twice the usual, but by at least a tenth of all requests and at most three.
-double least_rise(const TrafficBaseline& baseline) { return std::clamp(baseline.mean.share(), 0.1, 0.3); }
+/// How far the share must rise: to twice the usual, but by at least a tenth of all requests, and by at most three
+/// tenths or half of those that are usually accepted.
+double least_rise(const TrafficBaseline& baseline) {
+  return std::min(std::clamp(baseline.mean.share(), 0.1, 0.3), (1 - baseline.mean.share()) / 2);
+}
+
+/// A share also rises when accepted requests fall by themselves, so the refusals must have risen against their own
+/// past.
+bool refusals_have_risen(double refused, double seconds, double least_deviations, const TrafficBaseline& baseline) {
+  const double usual = std::max(baseline.refused, baseline.mean.refused) * seconds;
+  return refused - usual >= std::max(usual / 5, least_deviations * std::sqrt(usual + 1));
+}
 
 /// By how many standard deviations there are more refusals than usual.
 double deviations(double refused, double requests, const TrafficBaseline& baseline) {
@@ -17,8 +27,9 @@ double deviations(double refused, double requests, const TrafficBaseline& baseli
   return (refused - usual * requests) / std::sqrt(requests * usual * (1 - usual));
 }
 
-bool is_beyond_chance(double refused, double requests, const TrafficBaseline& baseline) {
-  return refused - baseline.mean.share() * requests >= 10 && deviations(refused, requests, baseline) >= 6;
+bool is_beyond_chance(double refused, double requests, double seconds, const TrafficBaseline& baseline) {
+  return refusals_have_risen(refused, seconds, 5.5, baseline) && refused - baseline.mean.share() * requests >= 10 &&
+         deviations(refused, requests, baseline) >= 6;
 }
 
 /// How long it takes to see something in so many intervals, with room for a late reading.
@@ -35,21 +46,25 @@ bool learn(TrafficBaseline& baseline, const Traffic& traffic, Duration interval,
   const double weight = 1.0 / std::min(baseline.readings, far_lower ? 5 : 60);
   baseline.mean = {std::lerp(baseline.mean.refused, traffic.refused, weight),
                    std::lerp(baseline.mean.total, traffic.total, weight)};
-  baseline.accepted =
-      std::lerp(baseline.accepted, traffic.accepted(), gap > 15 * interval ? 1 : 1.0 / std::min(baseline.readings, 5));
+  const double recent_weight = gap > 15 * interval ? 1 : 1.0 / std::min(baseline.readings, 5);
+  baseline.accepted = std::lerp(baseline.accepted, traffic.accepted(), recent_weight);
+  baseline.refused = std::lerp(baseline.refused, traffic.refused, recent_weight);
   baseline.learnt_at = now;
   return true;
 }
 
-Spike Spike::resumed(Time since, Time now) {
+Spike Spike::resumed(Time since, bool shut_out, Time now) {
   Spike spike(since);
-  spike.judged_at_ = now;
+  spike.judged_at_ = spike.raised_at_ = now;
+  spike.shut_out_ = shut_out;
   spike.established_ = spike.confirmed_ = true;
   return spike;
 }
 
-bool Spike::is_raised(const Traffic& traffic, const TrafficBaseline& baseline) {
-  return baseline.usable() && traffic.share() >= baseline.mean.share() + least_rise(baseline);
+bool Spike::is_raised(const TrafficReading& reading, const TrafficBaseline& baseline) {
+  const double seconds = in_seconds(reading.span);
+  return baseline.usable() && reading.traffic->share() >= baseline.mean.share() + least_rise(baseline) &&
+         refusals_have_risen(reading.traffic->refused * seconds, seconds, 1.5, baseline);
 }
 
 bool Spike::is_new_sample(Duration span, Time now) {
@@ -64,8 +79,11 @@ void Spike::add(const TrafficReading& reading, const TrafficBaseline& baseline, 
   const bool half_raised =
       traffic.share() >= baseline.mean.share() + least_rise(baseline) / 2 &&
       deviations(traffic.refused * in_seconds(reading.span), traffic.total * in_seconds(reading.span), baseline) >= 3;
-  raised_ = is_raised(traffic, baseline) || (established_ && half_raised);
+  raised_ = is_raised(reading, baseline) || (established_ && half_raised);
   if (raised_) return add_raised(reading, baseline, cadence, now);
+  // Refused clients give up in the end. Then the refusals stop, and only the missing requests show that they are out.
+  users_missing_ = shut_out_ && traffic.accepted() < 0.6 * baseline.accepted && now - raised_at_ < longest_absence;
+  if (users_missing_) return calm_since_.reset();
   fallen_in_a_row_ = 0;
   if (!calm_since_) calm_since_ = now;
   const double requests = traffic.total * in_seconds(reading.span);
@@ -82,14 +100,16 @@ void Spike::add_raised(const TrafficReading& reading, const TrafficBaseline& bas
   const double seconds = in_seconds(reading.span);
   calm_since_.reset();
   calm_requests_ = 0;
+  raised_at_ = now;
+  users_missing_ = false;
   const bool is_new = is_new_sample(reading.span, now);
   if (is_new) {
     refused_ += traffic.refused * seconds;
     requests_ += traffic.total * seconds;
     seconds_ += seconds;
   }
-  established_ |= is_beyond_chance(refused_, requests_, baseline) ||
-                  is_beyond_chance(traffic.refused * seconds, traffic.total * seconds, baseline);
+  established_ |= is_beyond_chance(refused_, requests_, seconds_, baseline) ||
+                  is_beyond_chance(traffic.refused * seconds, traffic.total * seconds, seconds, baseline);
   confirmed_ |= established_ && std::chrono::abs(now - since_) >= time_for(cadence.failure_threshold, cadence);
 
   // Traffic rises and falls over a day, so only the last few readings say what to expect.
@@ -105,6 +125,7 @@ void Spike::add_raised(const TrafficReading& reading, const TrafficBaseline& bas
     fallen_in_a_row_ = fallen || fallen_overall ? fallen_in_a_row_ + 1 : 0;
     judged_at_ = now;
   }
+  shut_out_ |= established_ && accepted_has_fallen();
 }
 
 }  // namespace mcpcanary

@@ -13,9 +13,9 @@ bool learn(TrafficBaseline& baseline, const Traffic& traffic, Duration interval,
 class Spike {
  public:
   explicit Spike(Time since) : since_(since), judged_at_(since) {}
-  /// One that an open incident tells of, after a restart.
-  static Spike resumed(Time since, Time now);
-  static bool is_raised(const Traffic& traffic, const TrafficBaseline& baseline);
+  /// One whose fault was stored.
+  static Spike resumed(Time since, bool shut_out, Time now);
+  static bool is_raised(const TrafficReading& reading, const TrafficBaseline& baseline);
 
   /// `reading` must be known.
   void add(const TrafficReading& reading, const TrafficBaseline& baseline, const Cadence& cadence, Time now);
@@ -23,7 +23,7 @@ class Spike {
   Time since() const { return since_; }
   /// Of the last reading that was raised.
   const Traffic& latest() const { return latest_; }
-  /// Whether the last reading was.
+  /// Whether the latest reading had far more refusals than usual.
   bool raised() const { return raised_; }
   /// Whether it has more refusals than chance explains.
   bool established() const { return established_; }
@@ -31,14 +31,18 @@ class Spike {
   bool confirmed() const { return confirmed_; }
   /// Whether accepted requests are fewer, by enough to show that the refused ones are users'. Junk only adds to them.
   bool displaces_users() const { return displaces_users_; }
-  /// The same beyond doubt, for when nothing else points to a fault.
+  /// Whether that fall is beyond doubt, as it must be when nothing else points to a fault.
   bool accepted_has_fallen() const { return fallen_in_a_row_ >= 2; }
+  /// Whether the refusals have stopped, but the users who were shut out have not come back.
+  bool users_missing() const { return users_missing_; }
   bool over() const { return over_; }
   /// Whether it is over only because hardly any request comes.
   bool faded() const { return calm_requests_ < least_requests; }
 
  private:
   static constexpr double least_requests = 10;
+  /// Traffic falls by itself at night, so what it was says little after so long.
+  static constexpr Duration longest_absence = 6h;
 
   void add_raised(const TrafficReading& reading, const TrafficBaseline& baseline, const Cadence& cadence, Time now);
   /// Whether the reading rests on other requests than the last one that was counted.
@@ -47,6 +51,7 @@ class Spike {
   Time since_;
   /// When the fall of accepted requests was last judged.
   Time judged_at_;
+  Time raised_at_{};
   std::optional<Time> counted_at_;
   Traffic latest_;
   /// Over the samples that were counted.
@@ -60,6 +65,8 @@ class Spike {
   bool established_ = false;
   bool confirmed_ = false;
   bool displaces_users_ = false;
+  bool shut_out_ = false;
+  bool users_missing_ = false;
   bool over_ = false;
 };
 

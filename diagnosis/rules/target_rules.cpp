@@ -21,29 +21,15 @@ Match plain_failure(const Trials& trials) {
   const Answer& answer = *std::find_if(trial.answers.begin(), trial.answers.end(), is_plain);
   Diagnosis diagnosis{*answer.failure, trial};
   diagnosis.trial.answers = {answer};
-  if (diagnosis.cause == Cause::request_blocked && !trials.evidence.guard)
+  if (diagnosis.cause == Cause::request_blocked && !trials.evidence.usual_anonymous)
     diagnosis.also_possible = {Cause::auth_rejected};
-  if (!may_be_intermittent(diagnosis.cause)) return diagnosis;
-
-  const RecentProbes& recent = trials.evidence.recent;
-  const bool often = recent.brief_failures + 1 >= recent.brief_limit;
-  // Some probes fail at every try by bad luck, but not three in a row.
-  const bool by_luck = trials.evidence.open_cause == Cause::intermittent_failure && recent.failed_in_a_row < 2;
-  if (trial.ever(&Answer::accepted) || by_luck || (often && recent.brief_failures > 0 && recent.failed_in_a_row == 0)) {
-    diagnosis.cause = Cause::intermittent_failure;
-    diagnosis.confirmed = often || trials.evidence.open_cause == Cause::intermittent_failure;
-  }
   return diagnosis;
 }
 
-/// A single lost session is only counted, since any restart of a server loses some.
+/// Clients begin another session when they lose one, so a single loss hurts nobody.
 Match lost_sessions(const Trials& trials) {
-  const Evidence& evidence = trials.evidence;
-  const int lost = trials.leading.lost_sessions();
-  const bool often =
-      evidence.recent.lost_sessions + 1 >= evidence.recent.brief_limit || evidence.open_cause == Cause::session_lost;
-  if (lost < (often ? 1 : 2)) return std::nullopt;
-  Diagnosis diagnosis{Cause::session_lost, trials.leading, often};
+  if (trials.leading.lost_sessions() < 2) return std::nullopt;
+  Diagnosis diagnosis{Cause::session_lost, trials.leading};
   std::erase_if(diagnosis.trial.answers, [](const Answer& answer) { return answer.lost_sessions == 0; });
   return diagnosis;
 }
@@ -60,18 +46,14 @@ TargetState state_of(const Trials& trials, const Verdict& verdict) {
   return works && diagnosis->cause != Cause::assertion_failed ? TargetState::degraded : TargetState::down;
 }
 
-void count_tries(const Trials& trials, Verdict& verdict) {
+void note_tokens(const Trials& trials, Verdict& verdict) {
   const Trial& trial = trials.leading;
-  verdict.tries = static_cast<int>(trial.answers.size());
-  verdict.failed_tries = verdict.tries - static_cast<int>(std::count_if(trial.answers.begin(), trial.answers.end(),
-                                                                        std::mem_fn(&Answer::accepted)));
-  verdict.lost_sessions = trial.lost_sessions();
   if (trial.just_minted && trial.first().accepted()) verdict.refused_new_token = false;
   if (refused_while_new(trial)) verdict.refused_new_token = true;
   const bool slow_clock = verdict.own && verdict.own->only_new_tokens;
   verdict.brief_refusal = trials.briefly_refused() != nullptr && !slow_clock;
   const auto& diagnosis = verdict.diagnosis();
-  if (diagnosis && diagnosis->cause == Cause::token_revoked && trials.evidence.fresh) {
+  if (diagnosis && info_of(diagnosis->cause).topic == Topic::revoked && trials.evidence.fresh) {
     verdict.age_at_refusal = trials.evidence.now - diagnosis->trial.token->issued_at;
   }
 }
@@ -80,9 +62,17 @@ bool is_blocked(const Evidence& evidence, const Answer& answer) {
   if (!answer.refused() || answer.status != 403 || answer.about_token) return false;
   if (evidence.credential.empty()) return answer.web_page;
   // That is how this target has always refused a missing token.
-  if (evidence.guard && evidence.guard->resembles(answer)) return false;
-  if (evidence.open_cause == Cause::request_blocked) return true;
-  return evidence.anonymous && evidence.anonymous->resembles(answer) && (answer.web_page || evidence.guard);
+  if (evidence.usual_anonymous && evidence.usual_anonymous->resembles(answer)) return false;
+  if (evidence.open_cause == Cause::request_blocked || (evidence.refused_often && answer.web_page)) return true;
+  return evidence.anonymous && evidence.anonymous->resembles(answer) && (answer.web_page || evidence.usual_anonymous);
+}
+
+bool asks_for_login(const Evidence& evidence, const Trial& trial, const Answer& answer) {
+  if (!answer.may_ask_for_login()) return false;
+  // A token that dies in mid-probe is refused at a later step than a missing one, so steps are not compared.
+  if (evidence.usual_anonymous) return evidence.usual_anonymous->shape() == answer.shape();
+  // While the monitor has never had a token, a redirect may be all that the server says to those who lack one.
+  return !trial.token && !evidence.credential.empty() && !answer.redirect.empty();
 }
 
 }  // namespace
@@ -97,11 +87,6 @@ bool refused_while_new(const Trial& trial) {
          (trial.key_accepted_before || trial.main_answer().reason == Reason::token_not_yet_valid);
 }
 
-bool may_be_intermittent(Cause cause) {
-  return cause == Cause::http_error || cause == Cause::connect_failure || cause == Cause::timeout ||
-         cause == Cause::protocol_error || cause == Cause::tls_failure || cause == Cause::dns_failure;
-}
-
 void compare_with_anonymous(Evidence& evidence) {
   const bool has_control = evidence.has_control();
   for (Trial* trial : evidence.trials()) {
@@ -110,8 +95,7 @@ void compare_with_anonymous(Evidence& evidence) {
         // The walk judges whether it is a proper challenge.
         answer.failure.reset();
         answer.reason.reset();
-      } else if (answer.may_ask_for_login() && evidence.guard && evidence.guard->shape() == answer.shape()) {
-        // A token that dies in mid-probe is refused at a later step than a missing one, so steps are not compared.
+      } else if (asks_for_login(evidence, *trial, answer)) {
         answer.failure = Cause::auth_rejected;
         answer.reason = Reason::unspecified;
       } else if (!has_control && is_blocked(evidence, answer)) {
@@ -139,10 +123,10 @@ Verdict diagnose(const Evidence& evidence) {
   const bool error_explained = verdict.shared && !verdict.shared->trial.ever(&Answer::refused) &&
                                verdict.shared->trial.first().resembles(trials.leading.first());
   if (!verdict.own && !error_explained) verdict.own = plain_failure(trials);
-  if (!verdict.own || verdict.own->cause == Cause::session_lost) {
+  if (!verdict.own || verdict.own->trial.lost_sessions() > 1) {
     if (auto lost = lost_sessions(trials)) verdict.own = std::move(lost);
   }
-  count_tries(trials, verdict);
+  note_tokens(trials, verdict);
   verdict.state = state_of(trials, verdict);
   return verdict;
 }

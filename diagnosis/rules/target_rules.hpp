@@ -1,18 +1,17 @@
 #pragma once
 
 #include "diagnosis/evidence.hpp"
+#include "diagnosis/health.hpp"
 #include "diagnosis/incident.hpp"
 
 namespace mcpcanary {
-
-BOOST_DEFINE_ENUM_CLASS(TargetState, unknown, up, degraded, down)
 
 /// A cause, with the evidence for it.
 struct Diagnosis {
   Cause cause;
   /// The token and the answer that show it.
   Trial trial;
-  /// Shown by experiment, so that it need not wait for failure_threshold.
+  /// The experiment has repeated it.
   bool confirmed = false;
   std::vector<Cause> also_possible = {};
   /// The id of the key at fault, for an issuer's cause.
@@ -29,29 +28,15 @@ struct Verdict {
   std::optional<Diagnosis> own;
   /// A fault of the target's own that a new token gets past, and that has an incident of its own.
   std::optional<Diagnosis> notice;
-  /// A fault that the probe got past, but that users do not: its cause and its summary.
-  std::optional<std::pair<Cause, std::string>> aside;
-  int lost_sessions = 0;
   /// A token was refused and then accepted again.
   bool brief_refusal = false;
-  /// With the leading token.
-  int tries = 0;
-  int failed_tries = 0;
   /// Empty unless a token was presented the moment that it was minted, and got through at some try.
   std::optional<bool> refused_new_token;
   /// Of a token that stopped working while a fresh one works.
   std::optional<Duration> age_at_refusal;
 
   const std::optional<Diagnosis>& diagnosis() const { return shared ? shared : own ? own : notice; }
-  /// Has an effect only on a target that is otherwise up.
-  void add_aside(const Finding& finding, TargetState resulting_state) {
-    if (state != TargetState::up) return;
-    state = resulting_state;
-    aside = {finding.cause, finding.summary};
-  }
 };
-
-inline constexpr std::size_t brief_refusal_window = 20;
 
 /// Corrects what single replies seemed to be, by how the target answers without a token. A redirect can be its way of
 /// refusing a token, and a 403 can have nothing to do with tokens.
@@ -64,8 +49,6 @@ Verdict diagnose(const Evidence& evidence);
 bool explained_by_ledger(const Trial& trial);
 /// Whether a token was refused for its first moments, and then accepted.
 bool refused_while_new(const Trial& trial);
-/// Whether a failure of this kind may be that of one replica among several.
-bool may_be_intermittent(Cause cause);
 inline bool is_about(Duration one, Duration other) { return std::chrono::abs(one - other) <= other / 5; }
 
 }  // namespace mcpcanary

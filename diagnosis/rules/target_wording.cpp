@@ -8,6 +8,12 @@
 namespace mcpcanary {
 namespace {
 
+std::string how_often(const Share& share) {
+  const std::string rate =
+      share.failed < share.tries ? "about " + percent(share.value()) + " of the time" : "repeatedly";
+  return fmt::format("{} ({} of the last {} tries)", rate, share.failed, share.tries);
+}
+
 std::string key_of(const TokenFacts& token) { return token.kid.empty() ? "without a kid" : printable(token.kid, 100); }
 
 std::string token_in_words(const Trial& trial, const std::string& role, Time now) {
@@ -42,7 +48,17 @@ void describe_trial(const Trial& trial, const std::string& role, Time now, std::
   if (!trial.problems.empty()) lines.push_back(role + " fails the monitor's own checks: " + join(trial.problems, "; "));
 }
 
-std::vector<std::string> evidence_in_words(const Evidence& evidence) {
+std::vector<std::string> evidence_in_words(const Diagnosis& diagnosis, const Evidence& evidence) {
+  // Which tokens the monitor holds has nothing to do with a plain failure.
+  if (info_of(diagnosis.cause).family == Family::failure && !has(diagnosis.also_possible, Cause::auth_rejected) &&
+      !evidence.fresh) {
+    std::vector<std::string> lines = {"The probe got: " + answers_in_words(evidence.current)};
+    if (evidence.anonymous && !evidence.anonymous->resembles(evidence.current.first()))
+      lines.push_back("A request without a token: " + answers_in_words({.answers = {*evidence.anonymous}}));
+    if (evidence.introspection_failure)
+      lines.push_back("The issuer's introspection fails: " + *evidence.introspection_failure);
+    return lines;
+  }
   std::vector<std::string> lines;
   describe_trial(evidence.current, "The current token", evidence.now, lines);
   if (evidence.fresh) describe_trial(*evidence.fresh, "A fresh token", evidence.now, lines);
@@ -57,14 +73,9 @@ std::vector<std::string> evidence_in_words(const Evidence& evidence) {
   return lines;
 }
 
-std::string who_failed(const Evidence& evidence) {
-  if (!evidence.last_healthy) return evidence.target;
-  return fmt::format("{}, which was healthy {} ago", evidence.target, in_words(evidence.now - *evidence.last_healthy));
-}
-
 std::string headline_of(const Diagnosis& diagnosis, const Evidence& evidence) {
   const int status = diagnosis.trial.main_answer().status;
-  return (status >= 400 ? fmt::format("HTTP {}", status) : "A refusal") + " from " + who_failed(evidence);
+  return (status >= 400 ? fmt::format("HTTP {}", status) : "A refusal") + " from " + evidence.target;
 }
 
 /// What the wording in the table of causes may mention of a target's failure.
@@ -72,12 +83,7 @@ Fields placeholders(const Diagnosis& diagnosis, const Evidence& evidence) {
   const Trial& trial = diagnosis.trial;
   const Answer& answer = trial.main_answer();
   const bool names_step = answer.status != 0 && diagnosis.cause != Cause::assertion_failed;
-  const auto& answers = evidence.leading().answers;
-  const auto tries = evidence.recent.tries + std::ssize(answers);
-  const auto failed = evidence.recent.failed_tries + std::ssize(answers) -
-                      std::count_if(answers.begin(), answers.end(), std::mem_fn(&Answer::accepted));
   return {{"headline", headline_of(diagnosis, evidence)},
-          {"who", who_failed(evidence) + (evidence.last_healthy ? "," : "")},
           {"step", names_step ? " at the " + name_of(answer.step) : ""},
           {"detail", answer.detail},
           {"problems", trial.problems.empty() ? "" : " (" + join(trial.problems, "; ") + ")"},
@@ -85,11 +91,7 @@ Fields placeholders(const Diagnosis& diagnosis, const Evidence& evidence) {
           {"key", trial.token ? key_of(*trial.token) : ""},
           {"called", answer.reason == Reason::token_expired ? "expired" : "not yet valid"},
           {"age", trial.token ? in_words(evidence.now - trial.token->issued_at) : ""},
-          {"share", fmt::format("{}%", (100 * failed + tries / 2) / tries)},
-          {"failed", std::to_string(failed)},
-          {"tries", std::to_string(tries)},
-          {"refusals", std::to_string(evidence.recent.brief_limit)},
-          {"window", std::to_string(brief_refusal_window)}};
+          {"how_often", how_often(evidence.recent.share)}};
 }
 
 /// Empty parts leave the table's wording as it is.
@@ -98,7 +100,9 @@ struct Wording {
   std::string remedy;
 };
 
-Wording skew_wording(const Trial& trial, Time now) {
+Wording skew_wording(const Diagnosis& diagnosis, const Evidence& evidence) {
+  const Trial& trial = diagnosis.trial;
+  const Time now = evidence.now;
   if (trial.last().accepted()) {
     return {"it refuses a new token for its first seconds, so its clock is likely behind the issuer's",
             "Check the time synchronization of the server, and then of the issuer. Allow some leeway for iat and nbf."};
@@ -145,7 +149,20 @@ Wording stale_cache_wording(const Diagnosis& diagnosis, const Evidence& evidence
           "Check the JWKS address in the server's or its gateway's configuration, then flush its JWKS cache."};
 }
 
-Wording verifier_wording(const Answer& answer, const Evidence& evidence) {
+Wording claims_wording(const Diagnosis& diagnosis, const Evidence& /*evidence*/) {
+  if (!diagnosis.trial.claims_changed) return {};
+  return {"it refuses new tokens, whose claims have changed to " + diagnosis.trial.token->claims};
+}
+
+Wording status_wording(const Diagnosis& diagnosis, const Evidence& /*evidence*/) {
+  const int status = diagnosis.trial.main_answer().status;
+  if (status / 100 == 3)
+    return {"", "If the server has moved, put its new address in the target's url; otherwise fix the redirect."};
+  return {"", status >= 500 ? "Read the logs of the server and of the proxy in front of it." : ""};
+}
+
+Wording verifier_wording(const Diagnosis& diagnosis, const Evidence& evidence) {
+  const Answer& answer = diagnosis.trial.main_answer();
   if (evidence.introspection_failure) {
     return {
         "it refuses tokens while the issuer's introspection endpoint fails (" + *evidence.introspection_failure + ")",
@@ -156,36 +173,20 @@ Wording verifier_wording(const Answer& answer, const Evidence& evidence) {
 
 /// For where the evidence says more than the cause alone.
 Wording sharper_wording(const Diagnosis& diagnosis, const Evidence& evidence) {
-  const Cause cause = diagnosis.cause;
-  const Answer& answer = diagnosis.trial.main_answer();
-  if (cause == Cause::clock_skew) return skew_wording(diagnosis.trial, evidence.now);
-  if (cause == Cause::auth_rejected) return rejection_wording(diagnosis, evidence);
-  if (cause == Cause::stale_jwks_cache) return stale_cache_wording(diagnosis, evidence);
-  if (cause == Cause::verifier_failure) return verifier_wording(answer, evidence);
-  if (cause == Cause::claims_mismatch && diagnosis.trial.claims_changed) {
-    return {"it refuses new tokens, whose claims have changed to " + diagnosis.trial.token->claims};
-  }
-  if (cause == Cause::http_error && answer.status / 100 == 3) {
-    return {"", "If the server has moved, put its new address in the target's url; otherwise fix the redirect."};
-  }
-  if (cause == Cause::http_error && answer.status >= 500) {
-    return {"", "Read the logs of the server and of the proxy in front of it."};
-  }
-  return {};
+  using Sharpen = Wording (*)(const Diagnosis&, const Evidence&);
+  static const std::unordered_map<Cause, Sharpen> by_cause = {{Cause::clock_skew, skew_wording},
+                                                              {Cause::auth_rejected, rejection_wording},
+                                                              {Cause::stale_jwks_cache, stale_cache_wording},
+                                                              {Cause::verifier_failure, verifier_wording},
+                                                              {Cause::claims_mismatch, claims_wording},
+                                                              {Cause::http_error, status_wording}};
+  return by_cause.contains(diagnosis.cause) ? by_cause.at(diagnosis.cause)(diagnosis, evidence) : Wording();
 }
 
 }  // namespace
 
-std::optional<TimelineEntry> last_healthy_entry(const Evidence& evidence) {
-  if (!evidence.last_healthy) return std::nullopt;
-  return TimelineEntry{*evidence.last_healthy, EntryKind::last_healthy, "The last healthy probe of " + evidence.target};
-}
-
 TargetFailure describe_shared_failure(const Diagnosis& diagnosis, const Evidence& evidence) {
-  return {headline_of(diagnosis, evidence),
-          evidence_in_words(evidence),
-          diagnosis.also_possible,
-          last_healthy_entry(evidence),
+  return {headline_of(diagnosis, evidence), evidence_in_words(diagnosis, evidence), diagnosis.also_possible,
           evidence.now + (diagnosis.trial.token ? diagnosis.trial.token->lifetime() : 0s),
           diagnosis.trial.main_answer().blames.signature};
 }
@@ -193,7 +194,7 @@ TargetFailure describe_shared_failure(const Diagnosis& diagnosis, const Evidence
 Finding describe_failure(const Diagnosis& diagnosis, const Evidence& evidence) {
   Finding finding = finding_of(diagnosis.cause, evidence.target, placeholders(diagnosis, evidence));
   finding.also_possible = diagnosis.also_possible;
-  finding.evidence = evidence_in_words(evidence);
+  finding.evidence = evidence_in_words(diagnosis, evidence);
   finding.issuer = evidence.issuer;
   const Wording sharper = sharper_wording(diagnosis, evidence);
   if (!sharper.what.empty()) finding.summary = headline_of(diagnosis, evidence) + ": " + sharper.what + ".";
@@ -201,14 +202,8 @@ Finding describe_failure(const Diagnosis& diagnosis, const Evidence& evidence) {
 
   const Answer& answer = diagnosis.trial.main_answer();
   finding.only_new_tokens = diagnosis.only_new_tokens;
-  if (diagnosis.cause == Cause::intermittent_failure) {
-    // The share is told again each time that it rests on twice as many tries.
-    finding.wording_key = std::to_string(std::bit_width(static_cast<unsigned>(evidence.recent.tries)));
-  } else if (diagnosis.cause == Cause::session_lost) {
-    finding.wording_key = "sessions";
-  } else if (!concerns_tokens(diagnosis.cause)) {
-    const bool detail_is_stable = diagnosis.cause == Cause::tls_failure || diagnosis.cause == Cause::probe_not_sent;
-    finding.wording_key = detail_is_stable ? answer.detail : std::to_string(answer.status);
+  if (!concerns_tokens(diagnosis.cause)) {
+    finding.wording_key = has_trait(diagnosis.cause, has_steady_detail) ? answer.detail : std::to_string(answer.status);
   } else if (diagnosis.trial.token) {
     finding.kid = printable(diagnosis.trial.token->kid, 100);
     finding.wording_key = sharper.remedy;
@@ -216,10 +211,20 @@ Finding describe_failure(const Diagnosis& diagnosis, const Evidence& evidence) {
   return finding;
 }
 
-Finding describe_brief_refusal(const Evidence& evidence) {
+Diagnosis as_partial(Diagnosis diagnosis) {
+  if (has_trait(diagnosis.cause, of_one_replica)) diagnosis.cause = Cause::intermittent_failure;
+  if (concerns_tokens(diagnosis.cause)) diagnosis.cause = Cause::intermittent_rejection;
+  return diagnosis;
+}
+
+std::string share_in_words(const Share& share) { return " That is so " + how_often(share) + "."; }
+
+Diagnosis brief_refusal_in(const Evidence& evidence) {
   const auto trials = evidence.trials();
-  const Diagnosis diagnosis{Cause::intermittent_rejection,
-                            **std::find_if(trials.begin(), trials.end(), std::mem_fn(&Trial::inconsistent))};
+  return {Cause::intermittent_rejection, **std::ranges::find_if(trials, &Trial::inconsistent)};
+}
+
+Finding describe_brief_refusal(const Diagnosis& diagnosis, const Evidence& evidence) {
   Finding finding = describe_failure(diagnosis, evidence);
   finding.summary = headline_of(diagnosis, evidence) + ": it refused a good token, and accepted it at another try.";
   return finding;

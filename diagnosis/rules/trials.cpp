@@ -16,6 +16,8 @@ bool Trials::is_refusal(const Trial& trial) const {
   if (!trial.always(&Answer::suspect) || trial.inconsistent()) return false;
   const bool repeated = trial.answers.size() > 1;
   if (trial.always(&Answer::refused)) return repeated || trial.refused_last_time;
+  const auto differs = [&](const Answer& answer) { return answer.step != trial.first().step; };
+  if (evidence.recent.fails_at_random || std::ranges::any_of(trial.answers, differs)) return false;
   if (!repeated || any_accepted()) return repeated;
   // With no success to compare, a token known to be dead is to blame if the server refuses a missing one properly.
   const auto known_dead = [&](const Trial* other) {
@@ -36,8 +38,7 @@ const Trial* Trials::briefly_refused() const {
 
 const Trial* Trials::often_refused() const {
   const Trial* brief = briefly_refused();
-  if (shared_fault_ || evidence.recent.brief_refusals + (brief != nullptr ? 1 : 0) < evidence.recent.brief_limit)
-    return nullptr;
+  if (shared_fault_ || evidence.recent.brief_refusals + (brief != nullptr ? 1 : 0) < 3) return nullptr;
   // A server that refuses at random will sometimes refuse every try of one round.
   return brief == nullptr && any_accepted() ? refused(any_trial) : brief;
 }

@@ -46,6 +46,15 @@ Task<Response> Connection::send(Request request) {
   co_return transfer->response();
 }
 
+Task<bool> connects(Client& client, Transport transport, Url url, Duration timeout) {
+  Request request;
+  request.url = std::move(url);
+  request.connect_only = true;
+  request.deadline = steady_now() + timeout;
+  const auto response = co_await fetch(client, std::move(transport), std::move(request));
+  co_return !response.error || !response.error->unreachable();
+}
+
 Task<Response> fetch(Client& client, Transport transport, Request request) {
   Connection connection(client, std::move(transport));
   co_return co_await connection.send(std::move(request));

@@ -27,6 +27,8 @@ class Connection {
   int refusals_ = 0;
 };
 
+/// Whether a connection can be made. It sends no request.
+Task<bool> connects(Client& client, Transport transport, Url url, Duration timeout);
 /// One request on a connection of its own.
 Task<Response> fetch(Client& client, Transport transport, Request request);
 

@@ -96,6 +96,7 @@ Result<void> CurlTransfer::prepare_request() {
   if (request_.method != "GET" && request_.method != "POST") {
     curl_easy_setopt(easy, CURLOPT_CUSTOMREQUEST, request_.method.c_str());
   }
+  curl_easy_setopt(easy, CURLOPT_CONNECT_ONLY, request_.connect_only ? 1L : 0L);
   curl_easy_setopt(easy, CURLOPT_PRIVATE, this);
   curl_easy_setopt(easy, CURLOPT_ERRORBUFFER, message_.data());
   curl_easy_setopt(easy, CURLOPT_PREREQFUNCTION, on_connected);
@@ -119,7 +120,7 @@ Result<void> CurlTransfer::prepare_destination(const Transport& transport) {
     // The proxy resolves names, so only it can judge them.
     response_.reach = reach_of(request_.url.host).value_or(Reach::internet);
     forbidden_ = chosen_from_ && !may_follow(*chosen_from_, response_.reach);
-  } else if (chosen_from_) {
+  } else {
     curl_easy_setopt(easy_.get(), CURLOPT_OPENSOCKETFUNCTION, on_open_socket);
     curl_easy_setopt(easy_.get(), CURLOPT_OPENSOCKETDATA, this);
   }
@@ -130,9 +131,13 @@ Result<void> CurlTransfer::prepare_destination(const Transport& transport) {
 curl_socket_t CurlTransfer::on_open_socket(void* self, curlsocktype /*purpose*/, curl_sockaddr* address) {
   auto& transfer = *static_cast<CurlTransfer*>(self);
   std::array<char, NI_MAXHOST> text{};
-  getnameinfo(&address->addr, address->addrlen, text.data(), text.size(), nullptr, 0, NI_NUMERICHOST);
-  const auto reach = reach_of(text.data());
-  if (reach && may_follow(*transfer.chosen_from_, *reach))
+  std::array<char, NI_MAXSERV> port{};
+  getnameinfo(&address->addr, address->addrlen, text.data(), text.size(), port.data(), port.size(),
+              NI_NUMERICHOST | NI_NUMERICSERV);
+  transfer.response_.peer.address = address->family == AF_INET6 ? fmt::format("[{}]:{}", text.data(), port.data())
+                                                                : fmt::format("{}:{}", text.data(), port.data());
+  const auto reach = transfer.chosen_from_ ? reach_of(text.data()) : std::nullopt;
+  if (!transfer.chosen_from_ || (reach && may_follow(*transfer.chosen_from_, *reach)))
     return socket(address->family, address->socktype | SOCK_CLOEXEC, address->protocol);
   transfer.forbidden_ = true;
   return CURL_SOCKET_BAD;
@@ -142,7 +147,10 @@ Result<void> CurlTransfer::prepare_transport(const Transport& transport) {
   const auto proxy = transport.proxy.read();
   if (!proxy) return fail("the monitor {}", proxy.error());
   proxied_ = !proxy->empty();
-  if (proxied_) request_.other_secrets.push_back(*proxy);
+  if (proxied_) {
+    request_.other_secrets.push_back(*proxy);
+    response_.peer = {address_of_proxy(*proxy), true};
+  }
   if (auto prepared = prepare_destination(transport); !prepared) return prepared;
   CURL* easy = easy_.get();
   curl_easy_setopt(easy, CURLOPT_SHARE, pool_.get());

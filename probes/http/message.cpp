@@ -115,6 +115,12 @@ std::string Response::describe(const std::vector<Secret>& secrets) const {
   return said.empty() ? fmt::format("HTTP {}", status) : fmt::format("HTTP {} ({})", status, said);
 }
 
+std::string address_of_proxy(const Secret& url) {
+  const std::string_view text = url.reveal();
+  const auto parsed = Url::parse("http" + std::string(text.substr(std::min(text.find("://"), text.size()))));
+  return parsed ? parsed->origin.substr(std::string_view("http://").size()) : "";
+}
+
 std::vector<std::string> body_statements(std::string_view body) {
   body = trim(body.substr(0, 2 * limits::token_bytes));
   std::vector<std::string> statements;

@@ -10,6 +10,7 @@
 #include "base/secret.hpp"
 #include "base/time.hpp"
 #include "base/url.hpp"
+#include "diagnosis/answer.hpp"
 
 namespace mcpcanary::http {
 
@@ -27,6 +28,8 @@ struct Request {
   std::size_t reply_limit = limits::reply_bytes;
   /// Only for public documents. Otherwise just a 307 or 308 to the same origin is followed.
   bool follow_any_redirect = false;
+  /// It only connects, to see whether the peer can be reached.
+  bool connect_only = false;
   /// For a caller that follows them itself.
   bool follow_no_redirect = false;
   /// Set if the reply may be large, so that reading it gives way to other work. The seconds that this costs add up
@@ -87,6 +90,8 @@ struct Response {
   ConnectTimings timings;
   /// Of the peer. Through a proxy only an address in the URL itself shows it.
   Reach reach = Reach::internet;
+  /// Known only for a new connection.
+  Peer peer;
   /// The earliest in the verified chain.
   std::optional<Time> certificate_expiry;
 
@@ -102,6 +107,9 @@ struct Response {
   /// The error, or the status with the start of the body.
   std::string describe(const std::vector<Secret>& secrets) const;
 };
+
+/// The host and port in a proxy's URL, without its user and password.
+std::string address_of_proxy(const Secret& url);
 
 /// What a person would read in a body: the strings of JSON, or HTML without its markup.
 std::vector<std::string> body_statements(std::string_view body);

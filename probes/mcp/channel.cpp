@@ -29,6 +29,7 @@ Task<Attempt<std::unique_ptr<http::Transfer>>> Channel::start(http::Request requ
   http::Response& response = transfer->response();
   report_.http_status = response.status;
   if (response.status != 0) report_.reach = response.reach;
+  if (report_.peer.address.empty()) report_.peer = response.peer;
   cookies_.take_from(response);
   for (Secret& value : cookies_.secrets()) {
     if (!has(report_.secrets, value)) report_.secrets.push_back(std::move(value));

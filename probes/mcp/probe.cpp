@@ -1,5 +1,7 @@
 #include "probes/mcp/probe.hpp"
 
+#include <cmath>
+
 #include "base/crypto.hpp"
 #include "base/text.hpp"
 #include "probes/mcp/conversation.hpp"
@@ -175,7 +177,8 @@ Task<Report> probe(http::Connection& connection, ReplyReader& reader, const Targ
   if (report.bytes >= large || report.tools || memory.volume == Volume::unknown)
     memory.volume = report.bytes >= large ? Volume::large : Volume::small;
   if (!report.failure && plan.assertions && target.max_latency && report.seconds > in_seconds(*target.max_latency)) {
-    const auto taken = in_words(from_unix(report.seconds).time_since_epoch());
+    // Rounded, a probe that is only just too slow would read as taking no longer than the limit.
+    const auto taken = fmt::format("{} ms", std::ceil(report.seconds * 1000));
     report.failure = failed(Failure::Kind::assertion, fmt::format("the probe took {}, more than the max_latency of {}",
                                                                   taken, in_words(*target.max_latency)))
                          .value();

@@ -62,6 +62,7 @@ struct Report {
   /// Besides the one that `failure` may hold.
   int other_refusals = 0;
   Reach reach = Reach::internet;
+  Peer peer;
   /// Whatever the server could have echoed.
   std::vector<Secret> secrets;
 };

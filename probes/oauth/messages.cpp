@@ -83,6 +83,7 @@ tl::unexpected<Failure> failure(Failure::Kind kind, std::string detail) {
 tl::unexpected<Failure> unavailable(const http::Response& response, const std::vector<Secret>& secrets) {
   const bool overload = response.error && response.error->fault == http::Fault::overload;
   auto result = failure(overload ? Failure::Kind::overload : Failure::Kind::unavailable, response.describe(secrets));
+  result.value().peer = response.peer;
   result.value().unreachable = response.error && response.error->unreachable();
   result.value().unanswered = response.error ? response.error->request_sent : response.status == 504;
   result.value().status = response.status;

@@ -48,6 +48,7 @@ struct Failure {
   int status = 0;
   /// The OAuth error code.
   std::string code;
+  Peer peer = {};
   /// Whether the issuer may have acted on the request without our hearing of it.
   bool unanswered = false;
 };

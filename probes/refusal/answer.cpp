@@ -77,6 +77,8 @@ Answer read_answer(const mcp::Report& report) {
   answer.detail = mcp::describe(failure, report.secrets);
   answer.unreachable = response.error && response.error->unreachable() && response.status == 0;
   answer.overload = response.error && response.error->fault == http::Fault::overload;
+  answer.throttled = response.status == 429 && !response.header("retry-after").empty();
+  answer.at_first_request = report.protocol_version.empty();
   answer.web_page = trim(response.body).starts_with('<');
   if (const auto next = response.url.resolve(response.header("location")); next && response.status / 100 == 3) {
     answer.redirect = fingerprint(next->shown());

@@ -43,7 +43,8 @@ SignInWalk completed(SignInWalk walk, bool inconclusive = true) {
 
 }  // namespace
 
-Task<SignInWalk> Walker::walk(std::shared_ptr<const TargetSettings> target, const mcp::Report& anonymous, bool fresh) {
+Task<SignInWalk> Walker::walk(std::shared_ptr<const TargetSettings> target, const mcp::Report& anonymous,
+                              Duration most_age) {
   const Challenge challenge = read_challenge(anonymous, target->url);
   const Visitor visitor(http_, target, anonymous.reach);
   SignInWalk walk;
@@ -62,7 +63,7 @@ Task<SignInWalk> Walker::walk(std::shared_ptr<const TargetSettings> target, cons
   Request request{guessed ? target->url.origin + "/" : metadata.issuer, guessed, metadata.resource,
                   challenge.scope.empty() ? metadata.scope : challenge.scope};
   walk.issuer = printable(without_trailing_slash(Url::parse(request.issuer)->shown()));
-  const IssuerSteps steps = co_await issuer_steps(visitor, std::move(request), fresh);
+  const IssuerSteps steps = co_await issuer_steps(visitor, std::move(request), most_age);
   if (guessed && steps.checks.front().outcome == SignInOutcome::broken) {
     blame_the_guess(walk);
   } else {
@@ -72,7 +73,7 @@ Task<SignInWalk> Walker::walk(std::shared_ptr<const TargetSettings> target, cons
   co_return completed(std::move(walk));
 }
 
-Task<IssuerSteps> Walker::issuer_steps(const Visitor& visitor, Request request, bool fresh) {
+Task<IssuerSteps> Walker::issuer_steps(const Visitor& visitor, Request request, Duration most_age) {
   const TargetSettings& target = visitor.target();
   const Duration interval = target.cadence.interval;
   const std::string key =
@@ -91,7 +92,7 @@ Task<IssuerSteps> Walker::issuer_steps(const Visitor& visitor, Request request, 
     shared->request = request;
     shared->asked_for_until = steady_now() + 12 * interval;
   }
-  const Duration life = fresh || any_ends_walk(shared->steps.checks) ? interval * 8 / 10 : interval * 9 / 2;
+  const Duration life = any_ends_walk(shared->steps.checks) ? std::min(most_age, interval * 8 / 10) : most_age;
   if (!shared->walked_at || steady_now() >= *shared->walked_at + life) {
     if (target.sign_in_client->registers && !shared->witness) {
       const std::string owner = without_trailing_slash(request.issuer) + " " + target.sign_in_client->redirect_uri;
@@ -102,7 +103,7 @@ Task<IssuerSteps> Walker::issuer_steps(const Visitor& visitor, Request request, 
     auto steps = co_await walk_issuer(visitor, shared->request, shared->witness ? &*shared->witness : nullptr);
     shared->steps = std::move(steps);
     // After a walk that waited for timeouts, the targets that queued behind it must not each repeat it.
-    shared->walked_at = std::max(began, steady_now() - interval / 2);
+    shared->walked_at = std::max(began, steady_now() - std::min(most_age, interval) / 2);
   }
   IssuerSteps steps = shared->steps;
   for (SignInCheck& check : steps.checks) {

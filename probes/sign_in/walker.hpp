@@ -14,8 +14,8 @@ class Walker {
 
   /// Registered clients are kept beside the database.
   void keep_clients_beside(Path database) { database_ = std::move(database); }
-  /// `anonymous` is of a probe without a token. With `fresh`, the issuer's steps are less than an interval old.
-  Task<SignInWalk> walk(std::shared_ptr<const TargetSettings> target, const mcp::Report& anonymous, bool fresh);
+  /// `anonymous` is of a probe without a token. The issuer's steps may be those of another walk, up to `most_age` old.
+  Task<SignInWalk> walk(std::shared_ptr<const TargetSettings> target, const mcp::Report& anonymous, Duration most_age);
 
  private:
   struct Shared {
@@ -31,7 +31,7 @@ class Walker {
     std::optional<Instant> walked_at;
   };
 
-  Task<IssuerSteps> issuer_steps(const Visitor& visitor, Request request, bool fresh);
+  Task<IssuerSteps> issuer_steps(const Visitor& visitor, Request request, Duration most_age);
 
   http::Client& http_;
   Semaphore at_servers_;

@@ -3,7 +3,7 @@ import { cpus } from 'node:os';
 import { join } from 'node:path';
 import { binary, folder, output, run } from '../support/processes.js';
 import { cost, lists } from './cost.js';
-import { detection, hanging, scale, tokens } from './fleet.js';
+import { detection, hanging, largest, scale, tokens } from './fleet.js';
 import { group, waits } from './paging.js';
 import { page } from './page.js';
 import { report, staged } from './stage.js';
@@ -32,6 +32,7 @@ const parts = {
   detection,
   scale,
   tokens,
+  largest,
   hanging,
   storm,
   group,

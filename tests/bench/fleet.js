@@ -8,7 +8,7 @@ import { listen } from '../support/net.js';
 import { withFaults, write } from '../support/processes.js';
 import { until } from '../support/wait.js';
 import { credentialFor, dropOldKey, startReceiver, startWorld } from '../support/world.js';
-import { cpuSeconds, manyTargets, report, staged, startFastServer, startMeasured } from './stage.js';
+import { cpuSeconds, manyTargets, peakOf, report, staged, startFastServer, startMeasured } from './stage.js';
 
 /** The first round, and then two scheduled ones for every target. */
 const watchSeconds = 170;
@@ -127,6 +127,22 @@ export function tokens() {
       '100 ms, 0',
     );
     await rotateUnder(fleet);
+  });
+}
+
+/** The bytes are those that reached the disk's driver, in a minute after the fleet has settled. */
+export function largest() {
+  return staged(async (t) => {
+    const { daemon, server, cpu } = await watchFleet(t, 50_000);
+    const written = () => Number(/^write_bytes: (\d+)/m.exec(readFileSync(`/proc/${daemon.pid}/io`, 'utf8'))[1]);
+    const before = written();
+    await pause(60_000);
+    report('50,000 targets: CPU, peak RSS', `${cpu.toFixed(1)} s, ${peakOf(daemon)}`, '400 MiB');
+    report('  written to disk in a minute', `${((written() - before) / 1e6).toFixed(1)} MB`);
+    report(
+      '  p99 start lag, incidents, discarded',
+      `${startLag(server)}, ${(await daemon.incidents()).length}, ${await daemon.metric('probes_discarded_total')}`,
+    );
   });
 }
 

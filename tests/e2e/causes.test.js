@@ -271,17 +271,24 @@ suite('one fault, one incident', () => {
     await daemon.recovery();
   });
 
-  test('monitor_connectivity', async (t) => {
-    const { issuer, server, config } = await startPeers(t);
-    const other = await startServer(t);
-    const daemon = await startDaemon(t, { ...config, targets: [...config.targets, { url: other.url }] });
-    await daemon.healthy();
-    const peers = [issuer.peer, server.peer, other.peer];
-    for (const peer of peers) peer.stop();
-    await daemon.onlyIncident('monitor_connectivity');
-    await Promise.all(peers.map((peer) => peer.resume()));
-    await daemon.recovery();
-  });
+  for (const [cause, receiversFail] of [
+    ['monitor_connectivity', true],
+    ['connect_failure', false],
+  ]) {
+    test(`${cause}, when every host is down and the receivers ${receiversFail ? 'are too' : 'are not'}`, async (t) => {
+      const { issuer, server, hook, slack, config } = await startPeers(t);
+      const other = await startServer(t);
+      const daemon = await startDaemon(t, { ...config, targets: [...config.targets, { url: other.url }] });
+      await daemon.healthy();
+      const peers = [issuer.peer, server.peer, other.peer, ...(receiversFail ? [hook, slack] : [])];
+      for (const peer of peers) peer.stop();
+      const { summary } = await daemon.onlyIncident(cause);
+      assert.match(summary, receiversFail ? /its own network/ : /the receiver hook can be reached/);
+      assert.equal(await daemon.metric('users_success', { target: 'search' }), receiversFail ? undefined : 0);
+      await Promise.all(peers.map((peer) => peer.resume()));
+      await daemon.recovery();
+    });
+  }
 
   test('a sharper cause changes the incident, and opens no other', async (t) => {
     const { daemon, issuer, hook } = await startWorld(t);
@@ -298,12 +305,22 @@ suite('one fault, one incident', () => {
     assert.doesNotMatch((await daemon.onlyIncident('rotation_without_grace')).remedy, /publish/i);
   });
 
-  test('once no token is left, a 401 leaves the target unknown and a dead server still alerts', async (t) => {
+  test('once no token is left, the target says why and lists the incident, and a dead server still alerts', async (t) => {
     const { daemon, issuer, server } = await startWorld(t, { issuer: { lifetime: 4 } });
     issuer.break('/token', 503);
     await daemon.until('the last token to expire', () => server.seen.slice(-3).every((token) => token === undefined));
-    await daemon.onlyIncident('token_endpoint_unavailable');
-    assert.equal((await daemon.target()).state, 'unknown');
+    const { id } = await daemon.onlyIncident('token_endpoint_unavailable');
+    const { state, cause, summary, users } = await daemon.target();
+    assert.deepEqual(
+      [state, cause, users.signed_in.served, users.signing_in.served],
+      ['degraded', 'token_endpoint_unavailable', 'unknown', 'not_at_all'],
+    );
+    assert.match(summary, /token endpoint of .* is failing/);
+    assert.equal((await daemon.api('incidents?target=search&state=open')).incidents[0].id, id);
+    await daemon.until('a report of it', async () => {
+      const [{ uptime, availability, incidents }] = (await daemon.api('report')).targets;
+      return uptime < 0.9 && availability < 0.9 && incidents === 1;
+    });
     server.peer.stop();
     await daemon.incident({ cause: 'connect_failure' });
   });

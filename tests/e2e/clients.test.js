@@ -220,7 +220,7 @@ suite('eras', () => {
     server.flavour = 'modernOnly';
     const incident = await daemon.onlyIncident('revision_dropped', 'warning');
     assert.match(incident.summary, /no longer answers initialize/);
-    assert.equal((await daemon.target()).state, 'up');
+    assert.equal((await daemon.target()).state, 'degraded');
     await acknowledge(daemon, incident);
     await daemon.restart();
     await daemon.probes(12);

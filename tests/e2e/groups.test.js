@@ -8,7 +8,7 @@ import { startServer } from '../support/server.js';
 import { fast, startReceiver, startWorld, suite } from '../support/world.js';
 
 /** Targets behind one gateway, of the teams "even" and "odd". Those whose numbers are in `broken` get a 502. */
-async function startGateway(t, count, receivers) {
+async function startGateway(t, count, receivers, interval = '1s') {
   const broken = new Set();
   const server = await startServer(t, undefined, { flavour: 'modern' });
   server.meddle = (request, response) => broken.has(Number(request.query.n)) && reply(response, 502);
@@ -17,7 +17,7 @@ async function startGateway(t, count, receivers) {
     url: `${server.url}?n=${n}`,
     labels: { team: n % 2 === 0 ? 'even' : 'odd', n: `${n}` },
   }));
-  const daemon = await startDaemon(t, { defaults: { ...fast, interval: '1s' }, targets, receivers });
+  const daemon = await startDaemon(t, { defaults: { ...fast, interval }, targets, receivers });
   await daemon.healthy();
   return { daemon, broken, breakAll: () => targets.forEach((_, n) => broken.add(n)) };
 }
@@ -66,29 +66,33 @@ suite('a group', () => {
     );
   });
 
-  test('takes in an announced incident, whose end follows its opening and is no good news', async (t) => {
+  test('goes on from the oldest announced incident, and the end of another is no good news', async (t) => {
     const [hook, slack, pager, alertmanager] = await Promise.all([1, 2, 3, 4].map(() => startReceiver(t)));
-    const { daemon, broken, breakAll } = await startGateway(t, 5, [
+    const receivers = [
       { type: 'webhook', url: hook.url },
       { type: 'slack', url: slack.url },
       { type: 'pagerduty', url: pager.url, routing_key: 'k'.repeat(32) },
       { type: 'alertmanager', url: alertmanager.url },
-    ]);
-    broken.add(0);
-    await slack.received(1);
+    ];
+    // A fault that began five intervals before the others stays apart, so the first two begin together.
+    const { daemon, broken, breakAll } = await startGateway(t, 5, receivers, '3s');
+    broken.add(0).add(1);
+    await Promise.all([hook, slack, pager].map((receiver) => receiver.received(2)));
     breakAll();
-    const told = (await hook.received(3)).map(({ event, incident }) => [event, incident.id, incident.merged_into]);
-    assert.deepEqual(told, [
-      ['opened', 1, null],
-      ['opened', 2, null],
-      ['resolved', 1, 2],
+    const told = (await hook.received(4)).map(({ event, incident }) => [event, incident.id, incident.merged_into]);
+    assert.deepEqual(told.slice(2).sort(), [
+      ['escalated', 1, null],
+      ['resolved', 2, 1],
     ]);
-    assert.deepEqual(
-      (await pager.received(3)).map(({ event_action: action }) => action),
-      ['trigger', 'trigger', 'resolve'],
+    assert.deepEqual((await pager.received(4)).map(({ event_action: action }) => action).sort(), [
+      'resolve',
+      'trigger',
+      'trigger',
+      'trigger',
+    ]);
+    const merged = await daemon.until('the merge in chat', () =>
+      slack.bodies().find(({ text }) => /merged/i.test(text)),
     );
-    const merged = (await slack.received(3))[2];
-    assert.match(merged.text, /^Merged: .*\n.*merged into incident 2/);
     assert.ok(!JSON.stringify(merged).includes('✅'));
     await daemon.probes(3);
     assert.ok(

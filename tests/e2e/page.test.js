@@ -95,7 +95,7 @@ describe('the status page', { concurrency: 2, timeout: 900_000 }, () => {
       await page.getByRole('img', { name: /^removed early: tokens stranded/ }).waitFor();
       await page
         .getByRole('row', { name: /degraded search/ })
-        .getByRole('img', { name: /^Uptime \d/ })
+        .getByRole('img', { name: /^Availability \d/ })
         .waitFor();
       assert.match(
         await page.getByRole('article').first().innerText(),

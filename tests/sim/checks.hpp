@@ -33,7 +33,7 @@ class Checks {
   void see_request(const Host& host) { ++requests_[host.name()]; }
 
  private:
-  /// "check report TARGET down= unobserved= incidents= within=", of everything so far.
+  /// "check report TARGET down= lost= unobserved= incidents= within=", of everything so far.
   void check_report(const Line& line, Options& options) {
     Duration down{};
     Duration unobserved{};
@@ -43,6 +43,8 @@ class Checks {
     options("unobserved", unobserved);
     options("within", within);
     options("incidents", incidents);
+    std::optional<Duration> lost;
+    options("lost", lost);
     options.expect_no_more();
     const Time now = wall_now();
     const control::UptimeQuery query{control::recorded_period({story_start, now}, now), "", {line.word(2)}};
@@ -54,7 +56,8 @@ class Checks {
       return std::abs(seconds - in_seconds(known)) <= in_seconds(within);
     };
     if (!near((1 - row.at("uptime").get<double>()) * observed, down) || !near(whole - observed, unobserved) ||
-        row.at("incidents") != incidents)
+        row.at("incidents") != incidents ||
+        (lost && !near((1 - row.at("availability").get<double>()) * observed, *lost)))
       story_.violate("scenario", fmt::format("\"{}\" found {}", line.text, dump(row)));
   }
 
@@ -65,18 +68,23 @@ class Checks {
     if (found > parse_integer(line.word(3))) story_.violate("harm", fmt::format("\"{}\" found {}", line.text, found));
   }
 
+  static std::string look_up(const Incident& incident, const std::string& what, const std::string& wanted) {
+    if (what == "impact") return incident.impact ? name_of(incident.finding.severity) : "none";
+    if (what == "severity") return name_of(incident.finding.severity);
+    if (what == "at_risk") return std::to_string(incident.at_risk.size());
+    if (what == "acknowledged") return incident.acknowledged_at ? "yes" : "no";
+    const std::string text = incident.finding.summary + " " + incident.finding.remedy;
+    return contains(replace_all(text, " ", "_"), wanted) ? wanted : text;
+  }
+
   static std::string look_up(const Snapshot& snapshot, const std::string& what, const std::string& name,
                              const std::string& wanted) {
     for (const auto& target : snapshot.targets) {
       if (target->settings->name == name && what == "witnesses") return std::to_string(target->witnesses);
-      if (target->settings->name == name && what == "state") return name_of(target->state);
+      if (target->settings->name == name && what == "state") return name_of(target->health.state);
     }
     for (const auto& incident : snapshot.open_incidents) {
-      if (name_of(incident->finding.cause) == name && what == "impact")
-        return incident->impact ? name_of(incident->finding.severity) : "none";
-      if (name_of(incident->finding.cause) != name || what != "says") continue;
-      const std::string text = incident->finding.summary + " " + incident->finding.remedy;
-      return contains(replace_all(text, " ", "_"), wanted) ? wanted : text;
+      if (name_of(incident->finding.cause) == name) return look_up(*incident, what, wanted);
     }
     const auto matches = find_keys(snapshot.key_histories, name);
     if (what != "key" || matches.empty()) return "no such thing";

@@ -42,6 +42,25 @@ struct Run {
   std::string story = {};
 };
 
+/// Plays the scenario again with a restart, a renamed credential or a regrouped issuer at each of many moments.
+void interrupt(const std::string& text, const Scenario& scenario, Record& record) {
+  const auto told = [](const Record& played) {
+    std::vector<std::string> outlines;
+    for (const auto& entry : played.incidents)
+      outlines.push_back(fmt::format("{}: {}", entry.second.front().incident, outline(entry.second)));
+    return join(outlines, "; ");
+  };
+  const Duration end = *std::ranges::max(scenario, {}, &Line::time).time;
+  for (Duration when = *record.interrupt_every; when < end - 5min; when += *record.interrupt_every) {
+    for (const char* step : {"monitor stop for=1s", "monitor rename main", "monitor credential main via=both"}) {
+      const std::string line = span(when) + " " + step;
+      const std::string heard = told(play(parse_scenario(fmt::format("{}\n{}\n", text, line)).value(), false));
+      if (heard != told(record))
+        record.violations.push_back({"interruption", fmt::format("with \"{}\" the alerts were {}", line, heard)});
+    }
+  }
+}
+
 void perform(Run& run, bool alone) try {
   const std::string text = run.text ? *run.text : generate(run.seed);
   const auto scenario = parse_scenario(text);
@@ -53,6 +72,7 @@ void perform(Run& run, bool alone) try {
     record.violations.push_back({"reload", "reloads that change nothing changed a request, an alert or its time"});
   if (run.seed % (4 * replay_every) == 0 && play(*scenario, false).trace != record.trace)
     record.violations.push_back({"determinism", "a second play gave another trace"});
+  if (record.interrupt_every) interrupt(text, *scenario, record);
   if (alone || !record.violations.empty()) {
     run.story =
         fmt::format("==== {}\n{}\n{}\ntrace {:016x}\n", run.title, text, join(record.story, "\n"), record.trace);

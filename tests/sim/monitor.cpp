@@ -20,7 +20,6 @@ Path new_folder() {
 
 Monitor::Monitor(Network& network) : network_(network), folder_(new_folder()), database_(connect()) {
   storage::migrate(*database_, storage::migrations());
-  storage::extend(*database_);
 }
 
 Monitor::~Monitor() {

@@ -40,6 +40,11 @@ void Operator::set_target(const std::string& name, Options options) {
   write_config();
 }
 
+void Operator::rename_credential(const std::string& name) {
+  named(credentials_, name, "credential").suffix += "-renamed";
+  write_config();
+}
+
 void Operator::set_watched(const std::string& target, bool watched) {
   named(targets_, target, "target").watched = watched;
   write_config();
@@ -101,6 +106,7 @@ Json Operator::config_of(const std::string& name, const Credential& credential) 
 void Operator::write_config() {
   Json& config = monitor_.config;
   config["targets"] = Json::array();
+  config.erase("credentials");
   // With this, a configuration may have no targets.
   config["target_files"] = "none-*.json";
   std::map<std::string, int> targets_of;
@@ -109,13 +115,14 @@ void Operator::write_config() {
     Json item = {{"name", name}, {"url", peers_.server(target.server).url()}};
     item.update(target.keys);
     const std::string credential = text_at(item, "credential");
+    if (credentials_.contains(credential)) item["credential"] = credential + credentials_.at(credential).suffix;
     config["targets"].push_back(std::move(item));
     if (credential.empty()) continue;
     allowed_.emplace(peers_.server(target.server).front().name(), credential);
     ++targets_of[credential];
   }
   for (const auto& [name, credential] : credentials_) {
-    config["credentials"][name] = config_of(name, credential);
+    config["credentials"][name + credential.suffix] = config_of(name, credential);
     allowed_.emplace(credential.issuer, name);
     const int tokens = credential.keys.contains("resource") ? 1 : targets_of[name];
     const auto renewals_a_day = static_cast<int>(one_day / (peers_.issuer(credential.issuer).lifetime() / 2));

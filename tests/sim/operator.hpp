@@ -32,6 +32,8 @@ class Operator {
   /// Adds a credential or a target, or edits the one with that name. An empty value removes a key.
   void set_credential(const std::string& name, Options options);
   void set_target(const std::string& name, Options options);
+  /// Gives it another name in the configuration. The scenario goes on calling it by the old one.
+  void rename_credential(const std::string& name);
   void set_watched(const std::string& target, bool watched);
   void add_receiver(const Host& receiver);
   /// Puts a new static or refresh token in a credential's file.
@@ -61,6 +63,8 @@ class Operator {
     std::string via = "issuer";
     Duration lifetime = 365 * one_day;
     Json keys = Json::object();
+    /// What the configuration adds to its name.
+    std::string suffix = {};
   };
 
   struct Target {

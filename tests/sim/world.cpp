@@ -58,7 +58,10 @@ class World {
     const std::string kind = line.word(0);
     const std::string name = line.word(1);
     Options options(line.options);
-    if (kind == "seed") return options("composed", record_.composed);
+    if (kind == "seed") {
+      options("interrupt_every", record_.interrupt_every);
+      return options("composed", record_.composed);
+    }
     if (name.empty() || identifier(name) != name) throw BadLine("it needs a name of letters and digits");
     if (kind == "credential") return operator_.set_credential(name, options);
     if (kind == "target") return operator_.set_target(name, options);
@@ -178,6 +181,8 @@ class World {
     }
     if (verb == "credential" || verb == "target") {
       declare(line.without_words(1));
+    } else if (verb == "rename") {
+      operator_.rename_credential(name);
     } else if (verb == "drop" || verb == "restore") {
       operator_.set_watched(name, verb == "restore");
     } else if (verb != "reload") {
@@ -200,8 +205,29 @@ class World {
     record_.downtimes.emplace_back(true_now(), true_now() + downtime);
     after(downtime, [this] {
       story_.tell("the monitor starts");
+      const auto before = storage::list_incidents(monitor_.database(), {.open = true, .limit = -1});
       monitor_.start();
+      expect_unchanged(before);
     });
+  }
+
+  /// A monitor that has just started has seen nothing, so it has no reason to change an incident.
+  void expect_unchanged(std::vector<Incident> before) {
+    const auto describe = [](const Incident& incident) {
+      const Finding& finding = incident.finding;
+      return fmt::format("{} {} {} {} with {}", incident.id, name_of(finding.severity), name_of(finding.cause),
+                         finding.subject.owner, join(incident.targets, ", "));
+    };
+    std::set<std::string> stored;
+    std::set<std::string> resumed;
+    // Flap damping may have run out meanwhile.
+    std::erase_if(before, [](const Incident& incident) { return incident.damped.has_value(); });
+    for (const Incident& incident : before) stored.insert(describe(incident));
+    for (const auto& incident : monitor_.snapshot(false).open_incidents) {
+      if (!incident->damped) resumed.insert(describe(*incident));
+    }
+    if (stored != resumed)
+      story_.violate("restart", fmt::format("[{}] became [{}]", join(stored, "; "), join(resumed, "; ")));
   }
 
   /// Nobody can know whether a refresh without an answer spent its token, so the monitor is blind until the operator
@@ -275,7 +301,7 @@ class World {
 
   void glance() {
     for (const auto& target : monitor_.snapshot(false).targets) {
-      if (target->state == TargetState::up) conduct_.shown_up[target->settings->name].push_back(true_now());
+      if (target->health.state == TargetState::up) conduct_.shown_up[target->settings->name].push_back(true_now());
     }
     for (const auto& [name, plain] : plain_monitors_) {
       if (plain.shows_up()) plain_conduct_.shown_up[name].push_back(true_now());
@@ -286,7 +312,7 @@ class World {
     Dependents dependents;
     for (const auto& entry : hosts_) dependents[entry.first];
     for (const auto& [name, server] : peers_.servers) dependents[server.issuer().name()].insert(name);
-    record_.incidents = incidents_in(receivers_.front().alerts());
+    record_.incidents = split_at_reopenings(incidents_in(receivers_.front().alerts()));
     record_.outages = find_outages(record_.harms);
     conduct_.pages = pages_in(record_.incidents, dependents);
     Scorecard& card = record_.card;

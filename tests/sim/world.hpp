@@ -17,6 +17,8 @@ struct Record {
   std::size_t trace = 0;
   /// "noise" or "faults" for a composed world, which is only scored. A written one must also do what it expects.
   std::string composed;
+  /// For a scenario that is played again with interruptions.
+  std::optional<Duration> interrupt_every;
   std::vector<Harm> harms;
   std::vector<Outage> outages;
   /// As the receiver called "pager" heard of them. It is in every world, and is never down.

@@ -1,7 +1,6 @@
 #include "alerts/notification.hpp"
 #include "alerts/routing.hpp"
 #include "alerts/send_policy.hpp"
-#include "diagnosis/correlator/open_incidents.hpp"
 #include "tests/unit/helpers.hpp"
 
 namespace mcpcanary {
@@ -10,40 +9,8 @@ namespace {
 const Subject search_target{Scope::target, "search"};
 const Subject old_key{Scope::issuer, "issuer", Topic::key, "old"};
 
-/// Gives whether that is news for receivers.
-bool report_to(OpenIncidents& incidents, Finding finding, Time now) {
-  incidents.take_changes();
-  incidents.report(std::move(finding), now, [] { return Timeline(); });
-  return incidents.has_news();
-}
-
 Notification notification_of(Incident incident) {
   return {"msg_1", "r", Event::opened, noon, std::make_shared<Incident>(std::move(incident))};
-}
-
-TEST(OpenIncidents, EscalatesOnARiseOrAnotherCauseAndKeepsTheId) {
-  OpenIncidents incidents({}, 41);
-  EXPECT_TRUE(report_to(incidents, {search_target, Cause::auth_rejected, Severity::warning}, noon));
-  EXPECT_FALSE(report_to(incidents, {search_target, Cause::auth_rejected, Severity::warning}, noon));
-  EXPECT_TRUE(report_to(incidents, {search_target, Cause::auth_rejected, Severity::critical}, noon));
-  EXPECT_FALSE(report_to(incidents, {search_target, Cause::auth_rejected, Severity::warning}, noon));
-  incidents.hand_over(search_target, old_key, noon);
-  EXPECT_TRUE(report_to(incidents, {old_key, Cause::rotation_without_grace}, noon));
-  ASSERT_EQ(incidents.subjects().size(), 1);
-  EXPECT_EQ(incidents.find(old_key)->id, 42);
-}
-
-TEST(OpenIncidents, DampsOnlyAFaultThatRecurs) {
-  OpenIncidents incidents({}, 0);
-  const Finding finding{.subject = search_target, .check_interval = 1min};
-  for (const auto& [start, damped] : {std::pair(noon, false), {noon + 5min, true}, {noon + 5h, false}}) {
-    report_to(incidents, finding, start);
-    incidents.recover(search_target, "Recovered", start + 1min);
-    EXPECT_EQ(incidents.find(search_target) != nullptr, damped);
-    incidents.tick(start + 6min);
-    EXPECT_THAT(incidents.take_changes(),
-                ElementsAre(testing::Truly([](const auto& change) { return change.incident.resolved_at; })));
-  }
 }
 
 TEST(Silences, MustCoverEveryTargetAtRisk) {

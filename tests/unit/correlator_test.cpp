@@ -56,7 +56,7 @@ class CorrelatorTest : public testing::Test {
   const Answer accepted_{.status = 200};
   const Answer refused_{.failure = Cause::auth_rejected, .status = 401};
   Moment now_{noon, Instant(one_day)};
-  Correlator correlator_{OpenIncidents({}, 0), {}, {}, {}};
+  Correlator correlator_{Memory()};
 };
 
 TEST_F(CorrelatorTest, AsksForProbesAfterARemovalAndMakesOneIncidentOfTheirRefusals) {
@@ -72,7 +72,7 @@ TEST_F(CorrelatorTest, AsksForProbesAfterARemovalAndMakesOneIncidentOfTheirRefus
   EXPECT_TRUE(probe("a", token, refused_).news);
   probe("b", token, refused_);
 
-  const auto changes = correlator_.take_incident_changes();
+  const auto changes = correlator_.reconcile(now_).incidents;
   ASSERT_EQ(changes.size(), 1);
   EXPECT_EQ(changes[0].incident.finding.cause, Cause::rotation_without_grace);
   EXPECT_EQ(changes[0].incident.finding.severity, Severity::critical);

@@ -1,7 +1,7 @@
 // The ledger and the gates alone. Whole rotations, with the real polling and minting, are in tests/sim.
 
 #include "config/settings.hpp"
-#include "daemon/guard/key_report.hpp"
+#include "daemon/keys/key_report.hpp"
 #include "diagnosis/keys/sampling.hpp"
 #include "tests/unit/helpers.hpp"
 

@@ -129,10 +129,22 @@ TEST(Database, WritesRecordsOfTheFirstFormatAsItReadThem) {
   EXPECT_EQ(details(), before);
 }
 
+TEST(Database, OfAnOlderFormatIsReadWithoutBeingChanged) {
+  for (const char* fixture : {"format-1.sqlite", "format-1-extended/state.sqlite"}) {
+    const TemporaryFolder folder;
+    std::filesystem::copy_file(Path(SOURCE_FOLDER "/tests/fixtures") / fixture, folder / "db");
+    const auto reader = open_database(folder / "db", Access::reader).value();
+    EXPECT_THAT(list_incidents(*reader, {}), testing::Not(IsEmpty()));
+    EXPECT_THAT(load_key_actions(*reader, "none", Time(), noon, 1), IsEmpty());
+    EXPECT_EQ(Database((folder / "db").string()).execAndGet("PRAGMA user_version").getInt(), 1);
+  }
+}
+
 TEST(Database, MigratesWhollyOrNotAtAll) {
   const auto database = blank_database();
-  std::vector<const char*> steps(migrations().begin(), migrations().end());
-  steps.insert(steps.end(), {"CREATE TABLE later (a)", "not SQL"});
+  std::vector<Migration> steps(migrations().begin(), migrations().end());
+  steps.push_back([](Database& one) { one.exec("CREATE TABLE later (a)"); });
+  steps.push_back([](Database& one) { one.exec("not SQL"); });
   EXPECT_THROW(migrate(*database, steps), SQLite::Exception);
   EXPECT_FALSE(database->tableExists("later"));
   steps.pop_back();

@@ -1,7 +1,6 @@
 #include "diagnosis/rules/target_rules.hpp"
 
 #include "diagnosis/rules/refusal_budget.hpp"
-#include "diagnosis/rules/target_history.hpp"
 #include "tests/unit/helpers.hpp"
 
 namespace mcpcanary {
@@ -71,7 +70,7 @@ std::vector<Row> rule_table() {
        http_error,
        down,
        {.current = Tried{"new", twice(crashes)}, .anonymous = crashes, .jwks_failing = true}},
-      {"one try of two gets a 500", intermittent_failure, degraded, {.current = Tried{"new", {crashes, accepts}}}},
+      {"one try of two gets a 500", http_error, degraded, {.current = Tried{"new", {crashes, accepts}}}},
       {"the server says that the token is missing",
        auth_rejected,
        down,
@@ -192,27 +191,6 @@ TEST(SlowClock, IsNotBlamedWhileTheServerMayStillBeFetchingTheKey) {
   EXPECT_FALSE(blames_the_clock(false, true));
 }
 
-TEST(Thresholds, CountScheduledProbesInARowUnlessAnExperimentConfirms) {
-  // In: a Failed probe, a failed one that was Triggered, a Confirmed failure, a success. Out: Report, End, nothing.
-  const std::map<std::string, std::string> runs = {
-      {"F.F.", "----"}, {"FF", "-R"}, {"FTTT", "----"}, {"C", "R"}, {"FF.F..", "-R---E"}};
-  for (const auto& [probes, expected] : runs) {
-    TargetHistory history;
-    std::optional<Cause> open;
-    std::string actions;
-    for (const char probe : probes) {
-      Verdict verdict{TargetState::up};
-      if (probe != '.') verdict = {TargetState::down, std::nullopt, Diagnosis{Cause::http_error, {}, probe == 'C'}};
-      const auto action = history.record(verdict, probe != 'T', {}, open);
-      actions += action == TargetHistory::Decision::report            ? 'R'
-                 : action == TargetHistory::Decision::resolve && open ? 'E'
-                                                                      : '-';
-      if (action == TargetHistory::Decision::report) open = Cause::http_error;
-    }
-    EXPECT_EQ(actions, expected) << probes;
-  }
-}
-
 TEST(RefusalBudget, PresentsARefusedWitnessRarelyAndAtOnceWhenItsKeyReturns) {
   RefusalBudget budget;
   Evidence evidence{.current = Tried{"new", {accepts}}};
@@ -226,7 +204,7 @@ TEST(RefusalBudget, PresentsARefusedWitnessRarelyAndAtOnceWhenItsKeyReturns) {
     witness.refused_last_time = budget.is_repeat(witness);
     if (!witness.remembered) {
       presented.push_back(minute);
-      budget.spend(now.steady);
+      budget.spend(1min, now.steady);
     }
     evidence.witnesses = {witness};
     budget.remember(evidence, now);

@@ -7,25 +7,22 @@ namespace {
 
 SharedTools tools_of(ToolDigests digests) { return std::make_shared<ToolDigests>(std::move(digests)); }
 
-TEST(ToolChanges, LastEachByItselfWhateverElseDiffersEveryTime) {
+TEST(ToolChanges, CountEachByItselfWhateverElseDiffersEveryTime) {
   const SharedTools known = tools_of({{"clock", {1, 1}}, {"gone", {1, 1}}});
   ToolChanges changes;
   const auto listing = [&](std::uint64_t stamp) {
-    return changes.observe(known, tools_of({{"clock", {2, stamp}}, {"new", {stamp, 1}}, {std::to_string(stamp), {}}}),
-                           2);
+    return changes.observe(known, tools_of({{"clock", {2, stamp}}, {"new", {7, 1}}, {std::to_string(stamp), {}}}));
   };
-  EXPECT_EQ(listing(10).lasting, nullptr);
-  EXPECT_EQ(*listing(11).lasting, (ToolDigests{{"clock", {2, 1}}, {"new", {11, 1}}}));
+  listing(10);
+  EXPECT_EQ(*listing(11), (ToolDigests{{"clock", {2, 1}}, {"new", {7, 1}}}));
 }
 
-TEST(ToolChanges, DoNotLastWhileReplicasAlternate) {
-  const SharedTools known = tools_of({{"a", {1, 1}}});
+TEST(ToolChanges, AreNoneInAListThatOnlyHasAnotherTimestamp) {
+  const SharedTools known = tools_of({{"clock", {1, 1}}});
   ToolChanges changes;
-  for (int probe = 0; probe < 6; ++probe) {
-    const auto result = changes.observe(known, probe % 2 == 0 ? tools_of({{"a", {2, 1}}, {"b", {}}}) : known, 2);
-    EXPECT_EQ(result.lasting, nullptr);
-    EXPECT_EQ(result.steady, probe % 2 == 1);
-  }
+  changes.observe(known, tools_of({{"clock", {1, 2}}}));
+  EXPECT_EQ(changes.observe(known, tools_of({{"clock", {1, 3}}})), nullptr);
+  EXPECT_EQ(changes.observe(known, known), nullptr);
 }
 
 }  // namespace

@@ -1,9 +1,9 @@
-// A target's past, as bars of uptime and columns of latency.
+// A target's past, as bars of availability and columns of latency.
 import { el, having, latency, utc } from './dom.js';
 
 /**
  * @typedef {Record<string, number>} Timings
- * @typedef {{start: string, up: number, degraded: number, down: number, latency_mean: number | null, timings?: Timings}} Rollup
+ * @typedef {{start: string, up: number, degraded: number, down: number, observed_seconds: number, lost_seconds: number, latency_mean: number | null, timings?: Timings}} Rollup
  * @typedef {{at: string, state: string, duration_seconds: number | null, timings?: Timings}} Sample
  */
 
@@ -28,11 +28,15 @@ export function slotsOf(history, span, now) {
  * @param {(Rollup | undefined)[]} slots
  * @returns {string}
  */
-export function uptime(slots) {
-  const rollups = slots.filter((rollup) => rollup !== undefined);
-  const up = rollups.reduce((sum, rollup) => sum + rollup.up, 0);
-  const all = rollups.reduce((sum, rollup) => sum + rollup.up + rollup.degraded + rollup.down, 0);
-  return all === 0 ? '–' : `${Math.floor((up * 10_000) / all) / 100}%`;
+export function availability(slots) {
+  let [observed, lost] = [0, 0];
+  for (const rollup of slots.filter((slot) => slot !== undefined)) {
+    // The first release stored only counts of probes, which were a minute apart by default.
+    const timed = rollup.observed_seconds > 0;
+    observed += timed ? rollup.observed_seconds : 60 * (rollup.up + rollup.degraded + rollup.down);
+    lost += timed ? rollup.lost_seconds : 60 * rollup.down + 30 * rollup.degraded;
+  }
+  return observed === 0 ? '–' : `${Math.floor(((observed - lost) * 10_000) / observed) / 100}%`;
 }
 
 /** @param {Rollup} rollup */
@@ -42,14 +46,14 @@ const worstOf = (rollup) => (rollup.down > 0 && 'down') || (rollup.degraded > 0 
  * @param {(Rollup | undefined)[]} slots
  * @returns {HTMLElement}
  */
-export function uptimeBars(slots) {
+export function availabilityBars(slots) {
   const bars = slots.map((rollup) => {
     if (!rollup) return el('span');
     return having(el(`span.${worstOf(rollup)}`), {
-      title: `${utc(rollup.start)}: ${uptime([rollup])} up, ${latency(rollup.latency_mean)}`,
+      title: `${utc(rollup.start)}: ${availability([rollup])} available, ${latency(rollup.latency_mean)}`,
     });
   });
-  return having(el('div.bars', ...bars), { role: 'img', 'aria-label': `Uptime ${uptime(slots)}` });
+  return having(el('div.bars', ...bars), { role: 'img', 'aria-label': `Availability ${availability(slots)}` });
 }
 
 /**

@@ -9,6 +9,25 @@ import { trafficSection } from './traffic.js';
 const mostTargets = 200;
 
 /**
+ * @param {string[]} names
+ * @param {Set<string>} recovered
+ * @returns {HTMLElement | null}
+ */
+function targetChips(names, recovered = new Set()) {
+  const items = names
+    .slice(0, mostTargets)
+    .map((name) =>
+      el(
+        'span',
+        link(addressOf({ section: 'targets', item: name }), name),
+        ' ',
+        recovered.has(name) ? badge('recovered') : null,
+      ),
+    );
+  return chips([...items, ...(names.length > mostTargets ? [`and ${names.length - mostTargets} more`] : [])]);
+}
+
+/**
  * Those that still fail come first.
  * @param {Incident} incident
  * @returns {HTMLElement | null}
@@ -17,17 +36,7 @@ function affected({ targets, recovered_targets: recovered = [], target_details: 
   const well = new Set(recovered);
   const names =
     targets.length > 0 ? [...targets.filter((name) => !well.has(name)), ...recovered] : details.map(({ name }) => name);
-  const items = names
-    .slice(0, mostTargets)
-    .map((name) =>
-      el(
-        'span',
-        link(addressOf({ section: 'targets', item: name }), name),
-        ' ',
-        well.has(name) ? badge('recovered') : null,
-      ),
-    );
-  return chips([...items, ...(names.length > mostTargets ? [`and ${names.length - mostTargets} more`] : [])]);
+  return targetChips(names, well);
 }
 
 /**
@@ -65,6 +74,7 @@ export async function incidentView(scene) {
   const facts = factList([
     ['Impact', incident.impact && incident.impact.summary],
     ['Affected', affected(incident)],
+    ['At risk', incident.resolved_at ? null : targetChips(incident.at_risk ?? [])],
     ['Issuer', incident.issuer],
     ['Credential', incident.credential],
     ['Key', incident.kid && link('#/keys', incident.kid)],

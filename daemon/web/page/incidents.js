@@ -16,6 +16,7 @@ import { badge, countOf, el, inWords, keyed, link, section, utc } from './dom.js
  * @property {string | null} deadline
  * @property {string[]} targets
  * @property {{name: string, url: string, labels: Record<string, string>}[]} [target_details]
+ * @property {string[]} [at_risk]
  * @property {string[]} [recovered_targets]
  * @property {string} summary
  * @property {{summary: string} | null} impact

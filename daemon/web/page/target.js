@@ -2,7 +2,7 @@ import { addressOf, choices } from './address.js';
 import { base, read } from './api.js';
 import { control } from './controls.js';
 import { badge, chips, countOf, el, factList, keyed, latency, link, section, when } from './dom.js';
-import { asSample, latencyChart, slotsOf, uptime } from './history.js';
+import { asSample, latencyChart, slotsOf, availability } from './history.js';
 import { incidentSections } from './incidents.js';
 import { trafficSection } from './traffic.js';
 
@@ -14,6 +14,7 @@ import { trafficSection } from './traffic.js';
  * @property {string | null} server
  * @property {string | null} protocol_version
  * @property {string | null} state_since
+ * @property {Record<keyof typeof kindsOfUser, {served: string}>} users
  * @property {string | null} last_probe_at
  * @property {string | null} last_healthy_at
  * @property {string | null} certificate_expires_at
@@ -30,6 +31,26 @@ import { trafficSection } from './traffic.js';
  */
 
 const mostTools = 500;
+const kindsOfUser = {
+  signed_in: 'Those who are signed in',
+  older_key: 'Those with a token of an older key',
+  signing_in: 'Those who sign in or refresh now',
+};
+
+/**
+ * @param {Target} target
+ * @returns {string}
+ */
+function failingUsers({ users }) {
+  /** @type {Record<string, string>} */
+  const outcomes = { in_part: 'are served only in part.', not_at_all: 'are not served.' };
+  return Object.entries(kindsOfUser)
+    .flatMap(([kind, who]) => {
+      const outcome = outcomes[users[/** @type {keyof typeof kindsOfUser} */ (kind)].served];
+      return outcome ? [`${who} ${outcome}`] : [];
+    })
+    .join(' ');
+}
 
 /**
  * @param {Target} target
@@ -55,6 +76,7 @@ function summaryCard(target, { now, status }) {
     factList([
       ['Cause', target.cause && link(`${base}docs/causes.md#${target.cause}`, target.cause)],
       ['Since', time(target.state_since)],
+      ['Users', failingUsers(target)],
       ['Last healthy', target.state === 'up' ? null : time(target.last_healthy_at)],
       [
         'Last probe',
@@ -84,7 +106,7 @@ function latencySection(target, { place, now }) {
     ['hour', '48 hours'],
     ['day', '90 days'],
   ]);
-  const share = el('span', `Uptime ${uptime(slots)} in ${span === 'day' ? '90 days' : '48 hours'}`);
+  const share = el('span', `Availability ${availability(slots)} in ${span === 'day' ? '90 days' : '48 hours'}`);
   const room = Array(Math.max(0, 30 - target.recent.length)).fill(undefined);
   return section(
     'Latency',

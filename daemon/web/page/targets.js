@@ -1,7 +1,7 @@
 import { addressOf, choices, pageOf, pager, searchBox } from './address.js';
 import { read } from './api.js';
 import { badge, countOf, el, having, keyed, latency, link, section } from './dom.js';
-import { slotsOf, uptime, uptimeBars } from './history.js';
+import { slotsOf, availability, availabilityBars } from './history.js';
 
 /**
  * @typedef {object} Target
@@ -49,8 +49,8 @@ function row(target, span, now) {
       'tr',
       el('td', badge(target.state)),
       having(el('th', ...about), { scope: 'row' }),
-      el('td', uptimeBars(slots)),
-      el('td', uptime(slots)),
+      el('td', availabilityBars(slots)),
+      el('td', availability(slots)),
       el('td', latency(target.duration_seconds)),
     ),
   );
@@ -86,7 +86,7 @@ export async function targetsSection({ place, signal, now }) {
     ['', '48 hours'],
     ['day', '90 days'],
   ]);
-  const heads = ['State', 'Target', 'History', 'Uptime', 'Latency'].map((name) => el('th', name));
+  const heads = ['State', 'Target', 'History', 'Availability', 'Latency'].map((name) => el('th', name));
   const table = el(
     'table.targets',
     el('thead', el('tr', ...heads)),

@@ -23,6 +23,15 @@ Incidents incidents_in(const std::vector<Alert>& alerts) {
   return incidents;
 }
 
+Incidents split_at_reopenings(const Incidents& incidents) {
+  Incidents spells;
+  for (const auto& [id, alerts] : incidents) {
+    for (const Alert& alert : alerts)
+      spells[std::ssize(spells) + (alert.event == Event::opened || &alert == alerts.data() ? 1 : 0)].push_back(alert);
+  }
+  return spells;
+}
+
 std::string outline(const std::vector<Alert>& alerts) {
   std::string text;
   for (const Alert& alert : alerts)
@@ -52,9 +61,13 @@ std::vector<Page> pages_in(const Incidents& incidents, const Dependents& hosts) 
 
 bool tells_all(const std::vector<Alert>& alerts, const Incident& stored) {
   const auto count = [&](Event event) { return std::ranges::count(alerts, event, &Alert::event); };
-  return count(Event::opened) == 1 && alerts.front().event == Event::opened &&
-         count(Event::resolved) == (stored.resolved_at ? 1 : 0) &&
-         (!stored.resolved_at || alerts.back().event == Event::resolved) && alerts.back().cause == stored.finding.cause;
+  const auto out_of_turn = [](const Alert& one, const Alert& next) {
+    return (one.event == Event::resolved) != (next.event == Event::opened);
+  };
+  return count(Event::opened) == 1 + stored.reopenings && alerts.front().event == Event::opened &&
+         std::ranges::adjacent_find(alerts, out_of_turn) == alerts.end() &&
+         stored.resolved_at.has_value() == (alerts.back().event == Event::resolved) &&
+         alerts.back().cause == stored.finding.cause;
 }
 
 }  // namespace mcpcanary::sim

@@ -13,6 +13,8 @@ using Incidents = std::map<std::int64_t, std::vector<Alert>>;
 using Dependents = std::map<std::string, std::set<std::string>>;
 
 Incidents incidents_in(const std::vector<Alert>& alerts);
+/// A reopened incident rings again, so it counts as another.
+Incidents split_at_reopenings(const Incidents& incidents);
 std::string outline(const std::vector<Alert>& alerts);
 /// An incident pages with its first critical alert.
 std::vector<Page> pages_in(const Incidents& incidents, const Dependents& hosts);

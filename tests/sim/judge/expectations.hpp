@@ -1,5 +1,7 @@
 #pragma once
 
+#include <climits>
+
 #include "tests/sim/world.hpp"
 
 namespace mcpcanary::sim {
@@ -18,6 +20,10 @@ struct Expectation {
   std::vector<std::string> never_says;
   /// It must never be more than a warning.
   bool warning = false;
+  /// There need be no such incident, and it may come at any time.
+  bool optional = false;
+  /// Not counting reminders.
+  int most_alerts = INT_MAX;
   /// Empty if it must stay open.
   std::optional<Time> repaired_at;
   Duration ends_within{};
@@ -43,6 +49,8 @@ class Expectations {
     options("says", expected.says);
     options("never_says", expected.never_says);
     options("warning", expected.warning);
+    options("optional", expected.optional);
+    options("most_alerts", expected.most_alerts);
     options.expect_no_more();
   }
 
@@ -109,6 +117,7 @@ class Expectations {
     for (const auto& [id, alerts] : record_.incidents) {
       if (is_about(alerts, expected)) incidents.push_back(&alerts);
     }
+    if (incidents.empty() && expected.optional) return;
     if (incidents.size() != 1) return add("cause", "{} gave {}", cause, count_of(incidents.size(), "incident"));
     const std::vector<Alert>& alerts = *incidents.front();
     std::string said;
@@ -125,7 +134,8 @@ class Expectations {
     for (const std::string& words : expected.never_says) {
       if (contains(said, words)) add("wording", "an alert says {}", words);
     }
-    check_times(expected, alerts);
+    if (std::ssize(alerts) > expected.most_alerts) add("quiet", "too many alerts: {}", outline(alerts));
+    if (!expected.optional) check_times(expected, alerts);
   }
 
   void check_times(const Expectation& expected, const std::vector<Alert>& alerts) {

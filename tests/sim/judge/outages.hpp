@@ -52,11 +52,6 @@ struct Outage {
   std::vector<Suffering> sufferings = {};
 };
 
-/// These name a share, whatever the way to fail.
-inline bool is_intermittent(Cause cause) {
-  return cause == Cause::intermittent_failure || cause == Cause::intermittent_rejection;
-}
-
 /// `harms` are in order of time, and so is the result.
 std::vector<Outage> find_outages(const std::vector<Harm>& harms);
 

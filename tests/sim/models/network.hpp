@@ -17,7 +17,7 @@ class Network {
 
   void add(Host& host) { hosts_.emplace(host.name() + ".example", Route{&host, Dice(++seed_)}); }
   /// `deliver` is called with the reply or the error, unless the sender is gone by then.
-  void send(const http::Request& request, bool proxied, std::shared_ptr<Pool> pool,
+  void send(const http::Request& request, std::string proxy, std::shared_ptr<Pool> pool,
             std::function<void(http::Response)> deliver);
   /// Whether a refresh has been sent to this host, and its reply has not come back.
   bool is_refreshing(const Host& host) const { return hosts_.at(host.name() + ".example").refreshes > 0; }

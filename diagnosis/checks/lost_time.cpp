@@ -1,0 +1,58 @@
+// Time that the monitor cannot vouch for is not time that has passed. It brings no gate's yes and no all-clear closer.
+
+#include "diagnosis/checks/turn.hpp"
+
+namespace mcpcanary::correlation {
+namespace {
+
+constexpr Duration least_step_forward = 2s;
+
+void discount(KeyHistory& history, Time from, Time to, bool also_of_removed_keys) {
+  history.ledger.postpone(from, to, also_of_removed_keys);
+  IssuerStatus& status = history.status;
+  status.renewed_since = std::min(status.renewed_since + (to - from), to);
+  status.sampled_since.reset();
+}
+
+}  // namespace
+
+// A suspend looks the same, and then waiting for longer does no harm.
+void note_step_forward(Turn& turn) {
+  State& state = turn.state;
+  const auto before = std::exchange(state.last_turn, turn.now);
+  const Time expected =
+      before ? before->wall + std::chrono::floor<Duration>(turn.now.steady - before->steady) : turn.now.wall;
+  if (turn.now.wall - expected < least_step_forward) return;
+  state.stepped_forward_at = turn.now.wall;
+  for (auto& [name, issuer] : state.issuers) {
+    discount(state.keys.at(name), expected, turn.now.wall, true);
+    issuer.clock_stepped = true;
+    turn.issuers_to_review.insert(name);
+  }
+}
+
+// The clock may have stepped meanwhile. An open incident does not wait for that, or each restart would prolong it.
+void note_time_unwatched(Turn& turn, KeyHistory& history) {
+  const Time last_poll = history.status.renewed_at.value_or(history.status.keys_known_at);
+  if (last_poll > Time() && last_poll < turn.now.wall) discount(history, last_poll, turn.now.wall, false);
+}
+
+void note_break_in_polls(Turn& turn, IssuerRecord& issuer, Time poll_began) {
+  KeyHistory& history = turn.state.keys[issuer.watched.name];
+  // The next poll may have to wait for a slow one.
+  const Duration longest_gap = 2 * issuer.watched.poll_interval + turn.state.defaults.timeout / 2;
+  const bool stepped = std::exchange(issuer.clock_stepped, false);
+  if (issuer.polled_at && !issuer.jwks_failing() && !stepped && poll_began - *issuer.polled_at <= longest_gap) return;
+  history.ledger.note_break(issuer.polled_at.value_or(history.status.keys_known_at), turn.now.wall);
+}
+
+void handle(Turn& turn, const ClockSteppedBack& step) {
+  for (auto& [name, history] : turn.state.keys) {
+    history.ledger.shift(step.step);
+    history.status.keys_known_at += step.step;
+    history.status.renewed_since += step.step;
+    history.status.sampled_since.reset();
+  }
+}
+
+}  // namespace mcpcanary::correlation

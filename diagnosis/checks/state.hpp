@@ -1,0 +1,192 @@
+#pragma once
+
+#include "diagnosis/baseline.hpp"
+#include "diagnosis/faults.hpp"
+#include "diagnosis/keys/key_history.hpp"
+#include "diagnosis/observation.hpp"
+#include "diagnosis/rules/mint_overlap.hpp"
+#include "diagnosis/rules/shared_rules.hpp"
+#include "diagnosis/rules/spike.hpp"
+#include "diagnosis/rules/tool_changes.hpp"
+
+// What the correlator remembers. Everything is keyed by name, so a reload changes only what it names.
+
+namespace mcpcanary::correlation {
+
+struct ToolsRecord {
+  KnownTools known;
+  std::string protocol_version;
+  ToolChanges changes;
+};
+
+struct SignInRecord {
+  /// Null before the first.
+  std::shared_ptr<const SignInWalk> walk;
+  /// Something else suggests that the issuer's steps have broken.
+  bool doubted = false;
+};
+
+struct SpikeRecord {
+  Spike spike;
+  /// Whether Prometheus gave the latest reading.
+  bool known = false;
+  /// Once it is established: when a probe and a poll were asked for, and whether the probe has come.
+  std::optional<Moment> asked_at = {};
+  bool probed = false;
+  /// Until when it may be only the tail of a fault that has ended.
+  Time excused_until{};
+};
+
+struct TargetRecord {
+  /// Null while the target is not watched. The record is kept for a while, in case it comes back.
+  std::shared_ptr<const TargetPolicy> policy;
+  std::optional<Time> left_at;
+  std::string issuer;
+  Peer peer;
+  Health health;
+  /// What the latest probe found by itself.
+  TargetState probed = TargetState::unknown;
+  /// The share of its users who hold a token of a key that has gone, and that it is not shown to accept.
+  float stranded = 0;
+  /// The ids of the held tokens that it has accepted.
+  std::vector<std::string> accepted_tokens;
+  bool accepted_any = false;
+  /// The last token that it was shown at its mint was refused for a moment.
+  bool refused_new_token = false;
+  /// The age of the last token that stopped working while a fresh one worked, and whether the one before had that age.
+  bool refuses_at_that_age = false;
+  Duration age_at_refusal{};
+  /// Its answer to a request without a token, while a good one worked.
+  std::unique_ptr<Answer> usual_anonymous;
+  std::optional<Time> anonymous_checked_at;
+  /// From when it may be shown another token at the moment of its mint.
+  Instant next_presentation;
+  /// After it has limited the monitor's rate: from when it gets follow-ups again.
+  Instant follow_ups_from;
+  Time other_era_tried_at{};
+  ToolsRecord tools;
+  Baseline baseline;
+  /// Null unless its sign-in is walked.
+  std::unique_ptr<SignInRecord> sign_in;
+};
+
+struct CredentialRecord {
+  WatchedCredential watched;
+  /// The token endpoint's answers to mints, and to requests without credentials.
+  Endpoint mints;
+  Endpoint pings;
+  Endpoint rejections;
+  /// Of its issuer's metadata, as read again.
+  Endpoint discovery;
+  std::map<std::string, Endpoint> rejected_resources;
+  /// Empty until the first summary arrives.
+  std::optional<TokensHeld> held;
+  /// Of its latest token.
+  Duration lifetime = 1h;
+  MintOverlap overlap;
+  /// What its supply was last told.
+  std::optional<Duration> sample_interval;
+  /// Probes with a token that had just been minted, in the interval that ends then.
+  int presentations = 0;
+  Instant presentations_until;
+};
+
+struct IssuerRecord {
+  WatchedIssuer watched;
+  std::vector<std::string> targets;
+  /// The thresholds for its endpoints, whose rounds are as long as those of its most closely watched target.
+  Cadence cadence;
+  Peer peer;
+  /// Empty when there is no JWKS to watch.
+  std::optional<Endpoint> jwks = Endpoint();
+  /// When the last good poll of this run began.
+  std::optional<Time> polled_at;
+  std::optional<Time> surveyed_at;
+  /// The clock has stepped forward since that poll.
+  bool clock_stepped = false;
+  /// How old the last copy of the JWKS was when it came, and the most that any was.
+  Duration copy_age{};
+  Duration oldest_copy{};
+  /// By the id of the key: the targets that refused its token when they were last shown one.
+  std::map<std::string, std::set<std::string>> refusing;
+  /// When the JWKS last changed, or came back.
+  Time keys_changed_at{};
+  std::uint64_t fetches = 0;
+  int polls_since_discovery = 0;
+  std::uint64_t set_changes = 0;
+  /// The latest changes of keys, oldest first.
+  Timeline key_events;
+  /// Good polls since a token of an unknown key first came.
+  int unpublished_polls = 0;
+  Time unpublished_since{};
+  /// After a change of keys, the targets whose next probe is waited for, until the deadline.
+  std::set<std::string> awaited;
+  Instant awaited_since;
+  std::optional<Instant> awaited_until;
+  /// Whether its last failure was no reply at all, or a 429.
+  bool unreachable = false;
+  bool throttled = false;
+  bool checking_endpoints = false;
+  /// Whether the token endpoints have been tried since the JWKS began to fail.
+  bool endpoints_checked = false;
+  bool review_at_next_tick = false;
+  /// Until when its targets' traffic has been asked to be read often.
+  Time traffic_watched_until{};
+  std::uint64_t saved_ledger_version = 0;
+
+  bool jwks_failing() const { return jwks && jwks->tries.failing(); }
+};
+
+/// Who depends on one thing.
+struct Dependents {
+  /// Targets and issuers. The names are the keys of `State`'s maps.
+  std::vector<std::pair<Scope, const std::string*>> members;
+  std::size_t hosts = 0;
+};
+
+/// What has been asked of a thing's dependents since one began to fail.
+struct Inquiry {
+  /// The targets that have yet to answer, and until when a new fault waits for them.
+  std::set<std::string> awaited;
+  Instant deadline;
+  std::size_t next_to_ask = 0;
+};
+
+struct Neighbours {
+  /// It is made when a fault first needs it, and holds only things with several dependents.
+  std::optional<std::map<Dependency, Dependents>> by_thing;
+  Instant made_at;
+  bool outdated = false;
+  std::map<Dependency, Inquiry> inquiries;
+  /// Prometheus or the receiver that the monitor reached when it last tried them.
+  std::string reachable_peer;
+  Instant peers_tried_at;
+  Instant peers_failed_at = long_ago;
+  bool trying_peers = false;
+};
+
+struct State {
+  Faults faults;
+  KeyHistories keys;
+  /// Empty until the first topology.
+  std::optional<Time> started_at;
+  std::optional<Moment> last_turn;
+  Time stepped_forward_at{};
+  Cadence defaults;
+  SeverityOverrides severity;
+  Duration retention{};
+  std::map<std::string, Time> compromised;
+  std::map<std::string, Time> flushed;
+  std::map<std::string, Time> sample_requests;
+  std::map<std::string, TargetRecord> targets;
+  std::map<std::string, CredentialRecord> credentials;
+  std::map<std::string, IssuerRecord> issuers;
+  /// By target.
+  std::map<std::string, SpikeRecord> spikes;
+  Neighbours neighbours;
+  /// Until when the faults of issuers that have left the configuration are kept.
+  std::optional<Instant> orphans_until;
+  Instant next_cleanup;
+};
+
+}  // namespace mcpcanary::correlation

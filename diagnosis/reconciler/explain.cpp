@@ -1,0 +1,249 @@
+#include "diagnosis/reconciler/explain.hpp"
+
+#include <fmt/format.h>
+
+namespace mcpcanary {
+namespace {
+
+/// The dependents of one thing that fail alike, and what to say if that is the thing's fault.
+struct Alike {
+  std::vector<Part> failing;
+  bool judged = false;
+  /// When half of them had begun to fail.
+  Time since{};
+  std::optional<Subject> blamed;
+  std::string what;
+  std::string remedy;
+};
+
+void blame_network(Alike& alike, std::size_t hosts, const OtherPeers& peers, bool mixed) {
+  if (peers.failed || peers.reached.empty()) {
+    alike.blamed = Subject();
+    alike.what = mixed ? fmt::format(
+                             "The monitor loses requests to its targets and issuers on {} hosts alike, so its own "
+                             "network is likely at fault.",
+                             hosts)
+                       : fmt::format(
+                             "The monitor reaches none of its targets and issuers, on {} hosts, so its own network is "
+                             "likely down.",
+                             hosts);
+    alike.remedy = "Check the network and DNS of the machine that runs mcpcanary.";
+    return;
+  }
+  alike.blamed = {Scope::origin, "every watched host", Topic::group, "network"};
+  alike.what = fmt::format("The {} watched hosts fail alike, while {} can be reached.", hosts, peers.reached);
+  alike.remedy = "Start with the cluster or the network that they share.";
+}
+
+/// Whether it is about everything that the monitor watches, or reaches through one proxy.
+bool is_wide(const Subject& subject) { return subject.scope == Scope::monitor || subject.key == "network"; }
+
+void blame_group(const Dependency& thing, std::size_t dependents, Alike& alike, std::string_view place,
+                 std::string_view remedy) {
+  alike.blamed = {thing.kind == Dependency::issuer ? Scope::issuer : Scope::origin, thing.name, Topic::group,
+                  thing.kind == Dependency::origin ? "" : name_of(thing.kind)};
+  alike.what =
+      fmt::format("{} of the {} targets {} {} fail alike.", alike.failing.size(), dependents, place, thing.name);
+  alike.remedy = remedy;
+}
+
+/// One of the failing dependents that is already in an incident about the thing, or null.
+const Membership* member_among(const Alike& alike, const Dependency& thing) {
+  for (const Part part : alike.failing) {
+    const auto& member = part->second.member;
+    if (!member || !part->second.tries.hurts()) continue;
+    const Subject& about = member->subject;
+    if (thing.kind == Dependency::network ? about.owner.empty() || about.key == "network" : about.owner == thing.name)
+      return &*member;
+  }
+  return nullptr;
+}
+
+void judge_proxy(const Dependency& proxy, std::size_t dependents, std::size_t hosts, bool all, Alike& alike) {
+  const std::size_t count = alike.failing.size();
+  if (hosts > 1 && count >= 3)
+    blame_group(proxy, dependents, alike, "behind the proxy",
+                "Others work through it, so start with what these have in common.");
+  // Once it is in an incident, the partial failures of some and the total ones of others must not part it.
+  const Membership* known = member_among(alike, proxy);
+  if (known == nullptr ? hosts < 2 || !all : !is_wide(known->subject) && count < dependents) return;
+  alike.blamed = {Scope::monitor, proxy.name};
+  alike.what = fmt::format("The monitor reaches none of {} hosts through its proxy {}.", hosts, proxy.name);
+  alike.remedy = "Restore the proxy, or correct the proxy setting.";
+}
+
+void judge(const Dependency& thing, bool mixed, Alike& alike, Surroundings& surroundings) {
+  const std::size_t count = alike.failing.size();
+  if (std::exchange(alike.judged, true) || count < 2) return;
+  const auto [dependents, hosts] = surroundings.dependents_of(thing);
+  // A partial failure comes and goes at each dependent, so a group lasts while two of its members have it.
+  const bool holds = mixed && member_among(alike, thing) != nullptr;
+  const bool most = holds || 2 * count > dependents;
+  // When only some requests fail, a few dependents will not have met a failure yet.
+  const bool all = count >= dependents - (mixed ? dependents / 4 : 0);
+  const auto since = [](Part part) { return part->second.tries.standing().since; };
+  const auto middle = alike.failing.begin() + static_cast<std::ptrdiff_t>(count / 2);
+  std::ranges::nth_element(alike.failing, middle, {}, since);
+  alike.since = since(*middle);
+  switch (thing.kind) {
+    case Dependency::origin:
+      if (most && (count > 2 || holds))
+        blame_group(thing, dependents, alike, "at", "Start with the gateway, proxy or host that they share.");
+      return;
+    case Dependency::address:
+      if (most && hosts > 1)
+        blame_group(thing, dependents, alike, "at the address",
+                    "Start with the load balancer or the host that has this address.");
+      return;
+    case Dependency::issuer:
+      // Servers fail one by one as their caches of keys expire, so the others' health clears nothing.
+      return blame_group(thing, dependents, alike, "that trust", "Check that the servers can reach the issuer.");
+    case Dependency::proxy:
+      return judge_proxy(thing, dependents, hosts, all, alike);
+    case Dependency::network:
+      // Two hosts may well fail together, so for them it takes a third that does too.
+      if (const OtherPeers peers = surroundings.other_peers(); (all || holds) && hosts + (peers.failed ? 1 : 0) >= 3)
+        blame_network(alike, hosts, peers, mixed);
+  }
+}
+
+class Explainer {
+ public:
+  Explainer(const Faults& faults, Surroundings& surroundings, Time now)
+      : records_(faults.records()), surroundings_(surroundings), now_(now) {}
+
+  std::map<Subject, Grouping> run() {
+    // A target counts once, by its probes.
+    for (const auto& part : records_) {
+      if (part.second.fault && part.first.topic != Topic::sign_in && cause_of(&part) == nullptr) count_likeness(&part);
+    }
+    for (const auto& part : records_) {
+      if (part.second.stands()) place(&part);
+    }
+    return std::move(groupings_);
+  }
+
+ private:
+  struct Place {
+    Subject subject;
+    Part speaker = nullptr;
+    const Alike* alike = nullptr;
+  };
+
+  void count_likeness(Part part) {
+    const Persistence& tries = part->second.tries;
+    const auto& fault = part->second.fault;
+    for (const Dependency& thing : fault->depends_on) {
+      const auto add = [&](Extent extent) { alike_[{thing, fault->likeness, extent}].failing.push_back(part); };
+      if (tries.hurts() || tries.troubled() || tries.failing()) add(Extent::total);
+      if (tries.stands() || tries.suspected()) add(Extent::partial);
+      if (tries.extent() == Extent::slight && thing.kind <= Dependency::address) add(Extent::slight);
+    }
+  }
+
+  Part find(const Subject& check) const {
+    const auto found = records_.find(check);
+    return found != records_.end() && found->second.fault ? &*found : nullptr;
+  }
+
+  /// The fault that this one blames, or would follow from. A warning never absorbs a page that does not blame it.
+  Part cause_of(Part part) const {
+    const Fault& fault = *part->second.fault;
+    if (const Part blamed = fault.finding.subject == part->first ? nullptr : find(fault.finding.subject);
+        blamed != nullptr && blamed->second.stands())
+      return blamed;
+    const bool slight = part->second.tries.extent() == Extent::slight;
+    for (const Subject& check : fault.follows_from) {
+      const Part cause = find(check);
+      if (cause == nullptr) continue;
+      const Persistence& tries = cause->second.tries;
+      const bool broken = slight ? tries.extent() == Extent::slight : tries.hurts() || tries.suspected();
+      if (broken && (slight || part->first.scope != Scope::target || cause->second.fault->secondary ||
+                     cause->second.fault->finding.severity >= fault.finding.severity))
+        return cause;
+    }
+    return nullptr;
+  }
+
+  /// The thing that explains the most failures, and of those the smallest.
+  const Alike* common_source(Part part) {
+    const auto& [tries, fault, member] = part->second;
+    const Extent extent = tries.stands() ? tries.extent() : tries.mixed() ? Extent::partial : Extent::total;
+    const Alike* best = nullptr;
+    // What a check has found broken comes before what its dependents merely have in common.
+    if (fault->finding.subject.scope == Scope::issuer && fault->finding.subject != part->first) return best;
+    if (member && surroundings_.is_too_soon_to_regroup(tries.standing().since)) return best;
+    for (const Dependency& thing : fault->depends_on) {
+      Alike& alike = alike_[{thing, fault->likeness, extent}];
+      judge(thing, extent != Extent::total, alike, surroundings_);
+      const bool came_before = extent == Extent::total && thing.kind != Dependency::issuer && member &&
+                               member->subject == fault->finding.subject &&
+                               tries.standing().since < alike.since - 5 * fault->finding.check_interval;
+      // Among partial failures, one more may be noise.
+      const std::size_t margin = extent == Extent::total ? 0 : 1;
+      if (alike.blamed && !came_before && (best == nullptr || alike.failing.size() > best->failing.size() + margin))
+        best = &alike;
+    }
+    return best;
+  }
+
+  Place place_of(Part part) {
+    constexpr int longest_chain = 4;
+    for (int step = 0; step < longest_chain; ++step) {
+      const Part cause = cause_of(part);
+      if (cause == nullptr) break;
+      part = cause;
+    }
+    const auto& [tries, fault, member] = part->second;
+    const bool stays = member && member->subject != fault->finding.subject && !has_come_apart(part->second);
+    // As a wide fault ends, those that have not been probed again still look like a narrower one.
+    if (const Alike* alike = common_source(part);
+        alike != nullptr && !(stays && is_wide(member->subject) && !is_wide(*alike->blamed)))
+      return {*alike->blamed, part, alike};
+    if (stays) return {member->subject};
+    return {fault->finding.subject, fault->secondary ? nullptr : part};
+  }
+
+  /// Members recover at different moments, so one leaves only if it goes on failing for a while without the others.
+  bool has_come_apart(const CheckRecord& record) const {
+    const Time apart_since = record.member->apart_since.value_or(now_);
+    if (record.fault->secondary) return false;
+    const Duration patience = record.fault->finding.check_interval * (record.tries.mixed() ? 20 : 5) / 2;
+    return apart_since == Time() || (now_ - apart_since > patience && record.tries.failing() &&
+                                     record.tries.troubled() && !record.tries.interrupted());
+  }
+
+  void place(Part part) {
+    const auto& [tries, fault, member] = part->second;
+    const Place place = place_of(part);
+    const auto awaited = [&](const Dependency& thing) { return surroundings_.awaits_answers(thing); };
+    if (!member && (place.speaker == nullptr ? cause_of(part) == nullptr
+                                             : std::ranges::any_of(place.speaker->second.fault->depends_on, awaited)))
+      return;
+    Grouping& grouping = groupings_[place.subject];
+    const bool stays = place.speaker == nullptr && cause_of(part) == nullptr;
+    grouping.parts.emplace_back(part, stays ? std::optional(member->apart_since.value_or(now_)) : std::nullopt);
+    if (place.speaker != nullptr) grouping.speakers.push_back(place.speaker);
+    if (place.alike == nullptr || !grouping.what.empty()) return;
+    grouping.what = place.alike->what;
+    grouping.remedy = place.alike->remedy;
+    for (const Part other : place.alike->failing) {
+      if (other->first.scope == Scope::target) grouping.suspects.insert(other->first.owner);
+    }
+  }
+
+  const Faults::Records& records_;
+  Surroundings& surroundings_;
+  Time now_;
+  /// By the thing, the likeness, and the extent of the fault that asks. Noise at its neighbours explains no outage.
+  std::map<std::tuple<Dependency, std::uint64_t, Extent>, Alike> alike_;
+  std::map<Subject, Grouping> groupings_;
+};
+
+}  // namespace
+
+std::map<Subject, Grouping> explain(const Faults& faults, Surroundings& surroundings, Time now) {
+  return Explainer(faults, surroundings, now).run();
+}
+
+}  // namespace mcpcanary
