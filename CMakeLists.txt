@@ -27,10 +27,12 @@ find_package(SQLite3 REQUIRED)
 find_package(Threads REQUIRED)
 find_package(tl-expected REQUIRED)
 find_package(yaml-cpp REQUIRED)
+find_path(DTL dtl/dtl.hpp REQUIRED)
 find_path(VALIJSON valijson/validator.hpp REQUIRED)
 find_library(SQLITECPP SQLiteCpp REQUIRED)
 pkg_check_modules(MD4C REQUIRED IMPORTED_TARGET md4c-html)
 pkg_check_modules(PROMETHEUS REQUIRED IMPORTED_TARGET prometheus-cpp-core)
+pkg_check_modules(RE2 REQUIRED IMPORTED_TARGET re2)
 pkg_check_modules(SYSTEMD REQUIRED IMPORTED_TARGET libsystemd)
 
 add_compile_options(-Wall -Wextra -Wno-missing-field-initializers -fstack-protector-strong -D_GLIBCXX_ASSERTIONS
@@ -78,7 +80,9 @@ add_layer(base Boost::headers CURL::libcurl nlohmann_json::nlohmann_json OpenSSL
 configure_file(base/version.hpp.in generated/base/version.hpp)
 target_include_directories(mcpcanary_base PUBLIC ${PROJECT_SOURCE_DIR} ${PROJECT_BINARY_DIR}/generated)
 add_layer(diagnosis mcpcanary_base)
-add_layer(config mcpcanary_diagnosis yaml-cpp)
+add_layer(contract mcpcanary_diagnosis)
+target_include_directories(mcpcanary_contract SYSTEM PRIVATE ${DTL})
+add_layer(config mcpcanary_contract PkgConfig::RE2 yaml-cpp)
 add_layer(probes mcpcanary_config OpenSSL::SSL)
 target_include_directories(mcpcanary_probes SYSTEM PRIVATE ${VALIJSON})
 # Without this, Valijson aborts on a schema that it cannot read.

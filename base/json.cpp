@@ -3,6 +3,7 @@
 #include <charconv>
 #include <cmath>
 
+#include "base/encoding.hpp"
 #include "base/limits.hpp"
 #include "base/text.hpp"
 
@@ -80,6 +81,22 @@ std::vector<std::string> texts_at(const Json& object, std::string_view name) {
   }
   return texts;
 }
+
+const Json* value_at(const Json& value, const std::string& pointer) {
+  try {
+    return &value.at(Json::json_pointer(pointer));
+  } catch (const Json::exception&) {
+    return nullptr;
+  }
+}
+
+const Json* value_at_fragment(const Json& value, std::string_view reference) {
+  if (!reference.starts_with('#')) return nullptr;
+  const std::string pointer = form_unescape(replace_all(reference.substr(1), "+", "%2B"));
+  return value_at(value, pointer == "/" ? "" : pointer);
+}
+
+std::string as_text(const Json& value) { return value.is_string() ? value.get<std::string>() : dump(value); }
 
 Json text_or_null(const std::string& text) { return text.empty() ? Json() : Json(text); }
 

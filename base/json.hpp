@@ -26,6 +26,12 @@ std::string text_at(const Json& object, std::string_view name);
 std::optional<double> number_at(const Json& object, std::string_view name);
 /// Reads a list of strings, or one string as a list of one.
 std::vector<std::string> texts_at(const Json& object, std::string_view name);
+/// Null if the value has nothing at this JSON Pointer, or if it is no pointer.
+const Json* value_at(const Json& value, const std::string& pointer);
+/// The same for the fragment of a $ref, which starts with # and may be percent-encoded.
+const Json* value_at_fragment(const Json& value, std::string_view reference);
+/// A string as it is, and anything else as JSON.
+std::string as_text(const Json& value);
 
 Json text_or_null(const std::string& text);
 /// A time as the API shows it.

@@ -33,6 +33,18 @@ inline constexpr std::size_t matched_labels = 10;
 /// Of a tool's outputSchema with its references written out, and of those times the values of a result.
 inline constexpr std::size_t schema_parts = 2000;
 inline constexpr std::size_t schema_work = 250'000;
+/// Of a contract's file, and of the lists that are compared with it.
+inline constexpr std::size_t contract_bytes = 32 * mebibyte;
+/// Of the definitions that all targets together keep only to say how a tool has changed.
+inline constexpr std::size_t definition_bytes = 16 * mebibyte;
+inline constexpr std::size_t schema_choices = 2000;
+inline constexpr std::size_t schema_depth = 200;
+inline constexpr std::size_t comparison_steps = 1'000'000;
+inline constexpr std::size_t checks = 50;
+inline constexpr std::size_t check_steps = 50;
+inline constexpr std::size_t expectations = 50;
+inline constexpr std::size_t pattern_bytes = 1000;
+inline constexpr std::size_t saved_value_bytes = 64 * kibibyte;
 inline constexpr int sign_in_redirects = 10;
 inline constexpr int nesting = 64;
 inline constexpr int tool_pages = 100;

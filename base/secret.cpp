@@ -150,6 +150,27 @@ bool quotes_secret(std::string_view text, const std::vector<Secret>& secrets) {
   });
 }
 
+std::string redact(std::string_view text, const std::vector<Secret>& secrets) {
+  const auto is_odd = [](unsigned char letter) { return std::isdigit(letter) != 0 || std::isupper(letter) != 0; };
+  std::string rest(text);
+  for (const Secret& secret : secrets) {
+    // Every header's value is held as a secret, and a short one may be a common word.
+    const std::string_view value = secret.reveal();
+    if (value.size() >= revealing_fragment || (value.size() > shortest_secret && std::ranges::any_of(value, is_odd)))
+      rest = replace_all(rest, value, redacted);
+  }
+  std::string clean;
+  for_each_run(rest, is_encoded_character, [&](std::string_view run) {
+    // Decoding is too dear for every word, so it is kept for those that do not read like one.
+    const bool reveals = run.size() >= revealing_fragment &&
+                         (has_jwt(run) || has_fragment(run, secrets) || remembered().are_quoted_in(run) ||
+                          (std::ranges::count_if(run, is_odd) >= 8 && encodes_secret(run, secrets)));
+    clean += reveals ? redacted : run;
+    return true;
+  });
+  return clean;
+}
+
 std::string scrub(std::string_view text, const std::vector<Secret>& secrets, std::size_t most) {
   // Cutting comes last, so that it cannot leave half a secret unrecognized.
   std::string rest(text.substr(0, most + limits::token_bytes));

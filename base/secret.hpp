@@ -31,6 +31,9 @@ void remember_secret(const Secret& secret);
 /// Whether text gives away a long fragment of these secrets or of a remembered one, as it is or in base64 or hex.
 bool quotes_secret(std::string_view text, const std::vector<Secret>& secrets);
 
+/// Takes out only what is surely a secret or a JWT, and leaves the rest as it is. This is for long texts that are kept.
+std::string redact(std::string_view text, const std::vector<Secret>& secrets);
+
 /// Outside text made printable, without whatever quotes a secret or is shaped like a JWT.
 std::string scrub(std::string_view text, const std::vector<Secret>& secrets, std::size_t most = limits::quoted_bytes);
 

@@ -113,6 +113,10 @@ std::string identifier(std::string_view text) {
   return name;
 }
 
+std::size_t count_characters(std::string_view text) {
+  return std::ranges::count_if(text, utf::utf_traits<char>::is_lead);
+}
+
 bool is_utf8(std::string_view text) {
   for (const auto* at = text.begin(); at != text.end();) {
     const auto point = utf::utf_traits<char>::decode(at, text.end());

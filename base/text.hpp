@@ -64,6 +64,8 @@ std::string printable(std::string_view text, std::size_t most = limits::quoted_b
 
 /// With an underscore for whatever a Prometheus label's name cannot hold.
 std::string identifier(std::string_view text);
+/// Of valid UTF-8, in code points.
+std::size_t count_characters(std::string_view text);
 bool is_utf8(std::string_view text);
 /// True for what RFC 9110 calls a token, such as a header name.
 bool is_http_token(std::string_view text);

@@ -41,6 +41,11 @@ void read_resource(Section& section, TargetSettings& target) {
   target.read = std::make_shared<ResourceRead>(std::move(wanted));
 }
 
+void read_contract_file(Section& section, TargetSettings& target) {
+  if (section.is_off("contract")) return target.contract_file.clear();
+  if (Path file; section.read("contract", file)) target.contract_file = file.string();
+}
+
 void read_sign_in(Section& section, TargetSettings& target) {
   SignInClient client;
   bool walks = section.is_mapping("sign_in");
@@ -77,6 +82,8 @@ void read_checks(Section& section, TargetSettings& target) {
   section.read("tools_only", target.tools_only);
   read_call(section, target);
   read_resource(section, target);
+  read_step_checks(section, target);
+  read_contract_file(section, target);
   read_sign_in(section, target);
   read_traffic(section, target);
   read_duration_or_off(section, "max_latency", target.max_latency, 1ms);

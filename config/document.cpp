@@ -114,7 +114,8 @@ class TreeBuilder : public YAML::EventHandler {
     if (parent.node.kind == Node::Kind::list) {
       parent.node.entries.push_back({"", line, node});
     } else if (!parent.key) {
-      if (node->kind != Node::Kind::scalar) give_up(line, "a key must be text");
+      if (node->kind != Node::Kind::scalar)
+        give_up(line, "a key must be text; put a value such as \"{{id}}\" in quotes");
       parent.key = node;
     } else {
       add_entry(parent, *std::exchange(parent.key, nullptr), node);

@@ -17,6 +17,8 @@ struct Problem {
   std::string missing_key = {};
   /// The path of the mapping that it is in, such as "credentials.main".
   std::string section = {};
+  /// The path of the key, if the problem is only that this machine lacks its variable or file.
+  std::string lacks = {};
 
   /// "file:line: message"
   std::string text() const;

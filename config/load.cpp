@@ -126,6 +126,22 @@ void read_targets(Section& root, Settings& settings, TargetSettings defaults) {
   }
 }
 
+/// A command that probes a few targets runs where their secrets are, and no others.
+void excuse_unused_secrets(const Settings& settings, Source& source) {
+  std::vector<std::string> used;
+  for (const auto& target : settings.targets) {
+    if (!source.picks(*target)) continue;
+    for (const std::string& name : target->credentials()) used.push_back("credentials." + printable(name, 80) + ".");
+    if (target->traffic_source) used.emplace_back("prometheus.");
+  }
+  constexpr std::array optional = {"credentials.", "prometheus.", "receivers",     "maintenance", "api_token",
+                                   "admin_token",  "listen",      "heartbeat_url", "external_url"};
+  std::erase_if(source.problems, [&](const Problem& problem) {
+    const auto covers = [&](std::string_view prefix) { return problem.lacks.starts_with(prefix); };
+    return std::ranges::any_of(optional, covers) && std::ranges::none_of(used, covers);
+  });
+}
+
 }  // namespace
 
 void read_root(Section& root, Settings& settings) {
@@ -178,11 +194,18 @@ std::optional<std::string> process_environment(const std::string& name) {
 Result<Settings, Problems> parse_settings(const std::string& text, const Path& file, const LoadOptions& options) {
   Problems problems;
   Settings settings;
-  Source source{file.string(),         file.parent_path(), options.environment,
-                options.needs_secrets, problems,           options.needs_target_files};
+  Source source{file.string(),
+                file.parent_path(),
+                options.environment,
+                options.needs_secrets,
+                problems,
+                options.needs_target_files,
+                options.needs_secrets && options.needs_contracts,
+                options.picks};
   if (const auto root = parse_document(text, source.file, problems)) {
     Section::visit(source, *root, "", std::max(root->line, 1), [&](Section& section) { read_root(section, settings); });
   }
+  if (options.picks) excuse_unused_secrets(settings, source);
   if (problems.empty()) return settings;
   std::sort(problems.begin(), problems.end());
   problems.erase(std::unique(problems.begin(), problems.end()), problems.end());
@@ -197,6 +220,14 @@ Result<std::string, Problems> read_config_file(const Path& file) {
 
 Result<Settings, Problems> load_settings(const Path& file, const LoadOptions& options) {
   return read_config_file(file).and_then([&](const std::string& text) { return parse_settings(text, file, options); });
+}
+
+Result<contract::Contract> read_contract(const Path& file) {
+  return read_file(file, limits::contract_bytes).and_then([&](const std::string& bytes) {
+    return decode_text(bytes).and_then(contract::parse).map_error([&](const std::string& error) {
+      return file.string() + " " + error;
+    });
+  });
 }
 
 Listen configured_listen(const Path& file) {

@@ -15,12 +15,18 @@ struct LoadOptions {
   bool needs_secrets = true;
   /// Whether to read `target_files` even so.
   bool needs_target_files = false;
+  /// False for the command that writes them. They are never read without `needs_secrets`.
+  bool needs_contracts = true;
+  /// If it is set, only what these targets use must have its secrets and files. The others stay, and are of no use.
+  std::function<bool(const TargetSettings&)> picks = {};
 };
 
 /// Gives the settings, or every problem in order of file and line. `file` anchors relative paths.
 Result<Settings, Problems> parse_settings(const std::string& text, const Path& file, const LoadOptions& options = {});
 Result<std::string, Problems> read_config_file(const Path& file);
 Result<Settings, Problems> load_settings(const Path& file, const LoadOptions& options = {});
+
+Result<contract::Contract> read_contract(const Path& file);
 
 /// The file's `listen`, or else the default, whatever is wrong with the rest. A daemon outlives a bad edit of its file.
 Listen configured_listen(const Path& file);

@@ -19,12 +19,14 @@ void read_secret_url(Section& section, const std::string& key, const Transport& 
 void require_private(Section& section, const std::string& key, const Url& url, const Transport& transport);
 void check_name(Section& section, const std::string& key, const std::string& name);
 
-void check_credential_name(Section& section, const std::string& name, const Settings& settings);
+void check_credential_name(Section& section, const std::string& name, const Settings& settings,
+                           const std::string& key = "credential");
 /// An absolute URI of any scheme, without a fragment.
 void read_redirect_uri(Section& section, std::string& out);
 
 /// Reads the keys that a target and `defaults` share, over what `target` has.
 void read_checks(Section& section, TargetSettings& target);
+void read_step_checks(Section& section, TargetSettings& target);
 CredentialSettings read_credential(Section& section, const std::string& name, const Transport& defaults,
                                    const Path& database);
 PrometheusSettings read_prometheus(Section& section, const Transport& defaults);
@@ -48,11 +50,16 @@ class TargetReader {
 
  private:
   void read_sd_group(Section& group);
-  void add(Section& section, const std::string& url_key, TargetSettings target);
+  /// Gives false for a target that is not picked.
+  bool add(Section& section, const std::string& url_key, TargetSettings target);
+  void settle_check_credentials(Section& section, TargetSettings& target) const;
+  void load_contract(Section& section, TargetSettings& target);
 
   Settings& settings_;
   TargetSettings defaults_;
   std::set<std::string> names_;
+  /// By file. Null for one that could not be read.
+  std::map<std::string, std::shared_ptr<const contract::Contract>> contracts_;
   /// The URL with its address, and the name, credential and labels of each target from a file.
   std::set<std::tuple<std::string, std::string, std::string, Labels>> discovered_;
 };

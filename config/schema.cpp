@@ -17,7 +17,7 @@ Json sample_with(const Json& checks) {
 }
 
 Shape shape_of_configuration() {
-  const Json short_forms = {{"read", "file:///a"}};
+  const Json short_forms = Json::parse(R"({"read": "file:///a", "checks": [{"steps": [{"expect": [{}]}]}]})");
   const Json long_forms = {{"read", Json::object()}, {"sign_in", Json::object()}, {"traffic", {{"total", "a"}}}};
   Shape shape;
   for (const Json& checks : {short_forms, long_forms}) {
@@ -137,6 +137,8 @@ std::vector<Json> alternatives_for(Shape::Form form, const Shape& shape, const s
       return {list_of(mapping_schema(shape, name))};
     case Shape::Form::any_mapping:
       return {{{"type", {"object", "null"}}}};
+    case Shape::Form::any:
+      return {Json::object()};
   }
   return {};
 }

@@ -55,6 +55,12 @@ bool Section::reject(const std::string& key, const std::string& why) {
   return false;
 }
 
+bool Section::reject_as_lacking(const std::string& key, const std::string& why) {
+  reject(key, why);
+  source_.problems.back().lacks = path_to(key);
+  return false;
+}
+
 std::vector<std::string> Section::keys() const {
   std::vector<std::string> names;
   for (const auto& entry : node_.entries) names.push_back(entry.key);
@@ -125,8 +131,10 @@ bool Section::expand(const std::string& key, const Node& node, std::string& out)
     const auto value = source_.environment(name);
     if (!value || value->empty()) {
       if (!source_.needs_secrets && key != "database") return false;
-      return reject(key, fmt::format("the environment variable {} is {}", name, value ? "empty" : "not set"));
+      return reject_as_lacking(key,
+                               fmt::format("the environment variable {} is {}", name, value ? "empty" : "not set"));
     }
+    variables_.emplace_back(*value);
     expanded += *value;
     rest.remove_prefix(end + 1);
   }
@@ -231,7 +239,7 @@ bool Section::read_existing_file(const std::string& key, Path& out) {
   if (!read(key, out)) return false;
   if (!source_.needs_secrets) return true;
   const auto content = read_file(out, limits::config_bytes);
-  return content || reject(key, content.error());
+  return content || reject_as_lacking(key, content.error());
 }
 
 bool Section::read(const std::string& key, SecretSource& out) { return read_secret(key, out, false); }
@@ -251,7 +259,7 @@ bool Section::read_secret(const std::string& key, SecretSource& out, bool may_be
   const bool to_come =
       may_be_missing && file_stamp(secret.file).empty() && !file_stamp(secret.file.parent_path() / ".").empty();
   if (const auto value = secret.read(); !value && source_.needs_secrets && !to_come)
-    return reject(file_key, value.error());
+    return reject_as_lacking(file_key, value.error());
   out = secret;
   return true;
 }
@@ -283,6 +291,25 @@ bool Section::read_json(const std::string& key, std::string& out) {
   if (node == nullptr || node->kind == Node::Kind::null) return false;
   if (node->kind != Node::Kind::map) return reject(key, "expected a mapping of keys to values");
   out = to_json_text(*node);
+  return true;
+}
+
+bool Section::expand_within(const std::string& key, Node& node) {
+  if (node.kind == Node::Kind::scalar) return expand(key, node, node.text);
+  return std::ranges::all_of(node.entries, [&](Node::Entry& entry) {
+    const auto copy = std::make_shared<Node>(*entry.value);
+    entry.value = copy;
+    return expand_within(key, *copy);
+  });
+}
+
+bool Section::read_value(const std::string& key, std::string& out) {
+  note(key, Shape::Form::any);
+  const Node* node = take(key);
+  if (node == nullptr) return false;
+  Node expanded = *node;
+  if (!expand_within(key, expanded)) return false;
+  out = to_json_text(expanded);
   return true;
 }
 

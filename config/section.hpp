@@ -19,6 +19,9 @@ struct Source {
   bool needs_secrets = true;
   Problems& problems;
   bool needs_target_files = false;
+  bool needs_contracts = false;
+  /// As in `LoadOptions`.
+  std::function<bool(const TargetSettings&)> picks = {};
 };
 
 /// Reads one mapping into typed values. A bad value is recorded and reading goes on, so that all errors show at once.
@@ -71,6 +74,8 @@ class Section {
   bool read_existing_file(const std::string& key, Path& out);
   /// A mapping as JSON text.
   bool read_json(const std::string& key, std::string& out);
+  /// Any value as JSON text, with the variables in it expanded.
+  bool read_value(const std::string& key, std::string& out);
   void section(const std::string& key, const std::function<void(Section&)>& read);
   void each_item(const std::string& key, const std::function<void(Section&)>& read);
 
@@ -92,6 +97,8 @@ class Section {
   void accept_remaining_keys();
   void ignore(const std::string& key) { known_.insert(key); }
   Source& source() const { return source_; }
+  /// The values of the variables that its own keys have used.
+  const std::vector<Secret>& variables() const { return variables_; }
 
  private:
   Section(Source& source, const Node& node, std::string path, int line, Shape* shape)
@@ -105,6 +112,8 @@ class Section {
   std::string path_to(const std::string& key) const;
   bool read_secret(const std::string& key, SecretSource& out, bool may_be_missing);
   bool expand(const std::string& key, const Node& node, std::string& out);
+  bool expand_within(const std::string& key, Node& node);
+  bool reject_as_lacking(const std::string& key, const std::string& why);
   template <class T>
   bool read_parsed(const std::string& key, T& out, const std::function<Result<T>(const std::string&)>& parse);
 
@@ -115,6 +124,7 @@ class Section {
   Shape* shape_;
   std::set<std::string> known_;
   std::set<std::string> required_;
+  std::vector<Secret> variables_;
 };
 
 }  // namespace mcpcanary

@@ -44,7 +44,15 @@ bool TargetSettings::operator==(const TargetSettings& other) const {
          expect_resources == other.expect_resources && expect_prompts == other.expect_prompts &&
          reconnect_sessions == other.reconnect_sessions && call == other.call && max_latency == other.max_latency &&
          same_value(read, other.read) && same_value(sign_in_client, other.sign_in_client) &&
-         same_value(traffic_source, other.traffic_source);
+         same_value(traffic_source, other.traffic_source) && same_value(contract, other.contract) &&
+         std::ranges::equal(step_checks, other.step_checks, same_value<const StepCheck>);
+}
+
+std::set<std::string> TargetSettings::credentials() const {
+  std::set<std::string> names = {credential};
+  for (const auto& check : step_checks) names.insert(check->credential.value_or(""));
+  names.erase("");
+  return names;
 }
 
 std::set<std::string> Matcher::filters() const {

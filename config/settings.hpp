@@ -13,6 +13,8 @@
 #include "base/time.hpp"
 #include "base/url.hpp"
 #include "config/secret_source.hpp"
+#include "config/step_check.hpp"
+#include "contract/contract.hpp"
 #include "diagnosis/policy.hpp"
 
 // Validated settings. docs/configuration.md describes each key.
@@ -161,7 +163,12 @@ struct TargetSettings : TargetPolicy {
   std::shared_ptr<const ResourceRead> read;
   std::shared_ptr<const SignInClient> sign_in_client;
   std::shared_ptr<const TrafficSource> traffic_source;
+  std::shared_ptr<const contract::Contract> contract;
+  /// In the order of `checks`.
+  std::vector<std::shared_ptr<const StepCheck>> step_checks;
 
+  /// Its own and those of its checks.
+  std::set<std::string> credentials() const;
   bool operator==(const TargetSettings& other) const;
 };
 
@@ -263,8 +270,9 @@ struct Settings {
   /// Only those of this shard.
   std::vector<std::shared_ptr<const TargetSettings>> targets;
   std::vector<Path> target_file_patterns;
-  /// The files that those named, each with its stamp from just before it was read.
-  std::map<Path, std::string> target_file_stamps;
+  std::vector<Path> contract_files;
+  /// Of the target files and the contracts, each from just before it was read.
+  std::map<Path, std::string> file_stamps;
 
   PrometheusSettings prometheus;
 

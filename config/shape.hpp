@@ -10,7 +10,7 @@ namespace mcpcanary {
 
 /// What a key takes, as noted from the code that reads it. The schema is made of this.
 struct Shape {
-  enum class Form { text, boolean, integer, duration, url, off, texts, mapping, mappings, any_mapping };
+  enum class Form { text, boolean, integer, duration, url, off, texts, mapping, mappings, any_mapping, any };
   /// One reading of a mapping.
   struct Visit {
     /// Its `type`, which decides the keys of a credential or a receiver.

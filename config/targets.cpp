@@ -1,4 +1,5 @@
 #include "base/crypto.hpp"
+#include "config/load.hpp"
 #include "config/parts.hpp"
 
 namespace mcpcanary {
@@ -42,20 +43,23 @@ bool in_shard(const std::string& name, Shard shard) {
 
 }  // namespace
 
-void check_credential_name(Section& section, const std::string& name, const Settings& settings) {
+void check_credential_name(Section& section, const std::string& name, const Settings& settings,
+                           const std::string& key) {
   if (name.empty() || name == "none" || settings.credentials.contains(name)) return;
   std::vector<std::string> known;
   for (const auto& entry : settings.credentials) known.push_back(entry.first);
-  section.reject("credential",
-                 fmt::format("there is no credential '{}'{}", printable(name), did_you_mean(name, known)));
+  section.reject(key, fmt::format("there is no credential '{}'{}", printable(name), did_you_mean(name, known)));
 }
 
 void TargetReader::read_item(Section& section) {
+  Problems& problems = section.source().problems;
   TargetSettings target = defaults_;
-  section.require("url");
-  section.read("url", target.url);
   section.read("name", target.name);
   section.read("labels", target.labels);
+  // Without its name and labels, nothing says whether it is picked.
+  const auto first_optional = std::ssize(problems);
+  section.require("url");
+  section.read("url", target.url);
   Transport transport = read_transport(section, *defaults_.transport);
   section.read("allow_private_addresses", transport.allow_private_addresses);
   if (transport != *defaults_.transport) target.transport = std::make_shared<Transport>(std::move(transport));
@@ -64,7 +68,9 @@ void TargetReader::read_item(Section& section) {
   read_headers(section, target.headers);
   read_checks(section, target);
   read_severities(section, target.severity);
-  add(section, "url", std::move(target));
+  if (add(section, "url", std::move(target))) return;
+  const auto lacks_secret = [](const Problem& problem) { return !problem.lacks.empty(); };
+  problems.erase(std::remove_if(problems.begin() + first_optional, problems.end(), lacks_secret), problems.end());
 }
 
 void TargetReader::read_sd_group(Section& group) {
@@ -112,9 +118,15 @@ void TargetReader::read_sd_group(Section& group) {
 
 void TargetReader::read_file_sd(const Path& path, const Source& main) {
   // Whoever writes these files must not be able to read the daemon's environment through them.
-  Source source{path.string(), path.parent_path(), [](const std::string&) { return std::nullopt; }, true,
-                main.problems};
-  settings_.target_file_stamps[path] = file_stamp(path);
+  Source source{path.string(),
+                path.parent_path(),
+                [](const std::string&) { return std::nullopt; },
+                true,
+                main.problems,
+                false,
+                main.needs_contracts,
+                main.picks};
+  settings_.file_stamps[path] = file_stamp(path);
   const auto content = read_file(path, limits::config_bytes);
   if (!content) return main.problems.push_back({source.file, 0, content.error()});
   const auto root = parse_document(*content, source.file, main.problems);
@@ -128,7 +140,32 @@ void TargetReader::read_file_sd(const Path& path, const Source& main) {
   }
 }
 
-void TargetReader::add(Section& section, const std::string& url_key, TargetSettings target) {
+void TargetReader::settle_check_credentials(Section& section, TargetSettings& target) const {
+  for (auto& check : target.step_checks) {
+    if (!check->credential) continue;
+    check_credential_name(section, *check->credential, settings_, "checks");
+    if (check->credential != "none" || settings_.credentials.contains("none")) continue;
+    const auto anonymous = std::make_shared<StepCheck>(*check);
+    anonymous->credential = "";
+    check = anonymous;
+  }
+}
+
+void TargetReader::load_contract(Section& section, TargetSettings& target) {
+  const auto [known, is_new] = contracts_.try_emplace(target.contract_file);
+  if (is_new) {
+    settings_.contract_files.emplace_back(target.contract_file);
+    settings_.file_stamps[target.contract_file] = file_stamp(target.contract_file);
+    if (auto contract = read_contract(target.contract_file)) {
+      known->second = std::make_shared<contract::Contract>(std::move(*contract));
+    } else {
+      section.reject("contract", contract.error());
+    }
+  }
+  target.contract = known->second;
+}
+
+bool TargetReader::add(Section& section, const std::string& url_key, TargetSettings target) {
   if (target.name.empty() && !target.url.empty()) {
     target.name = without_trailing_slash(target.url.shown().substr(target.url.scheme.size() + 3));
     if (!target.transport->connect_to.empty()) target.name += "@" + target.transport->connect_to;
@@ -143,11 +180,16 @@ void TargetReader::add(Section& section, const std::string& url_key, TargetSetti
     section.reject("name", fmt::format("duplicate name: another target is called '{}'", printable(target.name)));
   }
   if (target.credential != defaults_.credential) check_credential_name(section, target.credential, settings_);
-  if (!target.credential.empty() || sends_secret_header(target)) {
+  settle_check_credentials(section, target);
+  if (!target.credentials().empty() || sends_secret_header(target)) {
     require_private(section, url_key, target.url, *target.transport);
   }
-  if (in_shard(target.name, settings_.shard))
-    settings_.targets.push_back(std::make_shared<TargetSettings>(std::move(target)));
+  const Source& source = section.source();
+  const bool picked = !source.picks || source.picks(target);
+  if (!in_shard(target.name, settings_.shard)) return picked;
+  if (picked && source.needs_contracts && !target.contract_file.empty()) load_contract(section, target);
+  settings_.targets.push_back(std::make_shared<TargetSettings>(std::move(target)));
+  return picked;
 }
 
 }  // namespace mcpcanary

@@ -45,6 +45,7 @@ class CommandLine {
     add_common_options(app_);
     add_daemon_commands();
     add_check();
+    add_contract();
     add(app_, "validate", "Check the configuration and report every error", [this] { return validate(common_); });
     add_generators();
     add_init();
@@ -133,6 +134,27 @@ class CommandLine {
                      "Follow a public server to a private address");
   }
 
+  /// How to reach a bare URL, and with which token.
+  void add_server_flags(CLI::App& command) {
+    command.footer("With a URL, secrets come from $MCPCANARY_CLIENT_SECRET, $MCPCANARY_TOKEN or a file.");
+    command.add_option("--issuer", url_.issuer, "The issuer's URL");
+    command.add_option("--token-url", url_.token_url, "Overrides discovery");
+    command.add_option("--jwks-url", url_.jwks_url, "Overrides discovery");
+    command.add_option("--client-id", url_.client_id, "Get a token as this client");
+    command.add_option("--client-secret-file", url_.client_secret_file, "Holds the client's secret");
+    command.add_option("--private-key-file", url_.private_key_file, "Holds the client's key, for private_key_jwt");
+    command.add_option("--client-assertion-file", url_.client_assertion_file,
+                       "Holds a workload's token, to authenticate with");
+    command.add_option("--token-file", url_.token_file, "Holds a bearer token or API key");
+    command.add_option("--api-key-header", url_.api_key_header, "Send the token in this header");
+    command.add_option("--scope", url_.scopes, "A scope to ask for; may be repeated")->allow_extra_args(false);
+    command.add_option("--audience", url_.audience, "The audience to ask for");
+    command.add_option("--resource", url_.resource, "auto, none or a URI");
+    command.add_option("--protocol", url_.protocol, "An MCP revision; detected by default");
+    command.add_option("--connect-to", url_.connect_to, "Connect to this host or host:port, under the URL's name");
+    add_transport_flags(command);
+  }
+
   void add_daemon_commands() {
     add(app_, "run", "Run the daemon", [this] {
       return run(common_, reload_on_change_);
@@ -167,26 +189,18 @@ class CommandLine {
   }
 
   void add_check() {
-    CLI::App& command = add(app_, "check", "Probe once, with no database or listener",
-                            [this] { return check(common_, name_, url_, verbose_, count_); });
-    command.footer("With a URL, secrets come from $MCPCANARY_CLIENT_SECRET, $MCPCANARY_TOKEN or a file.");
-    command.add_option("target", name_, "A URL, or a configured target's name; by default, every target");
-    command.add_flag("-v,--verbose", verbose_, "Show the exchange, with secrets removed");
-    command.add_option("--count", count_, "Probe this often, and fail if any probe does")->check(CLI::Range(1, 1000));
-    command.add_option("--issuer", url_.issuer, "The issuer's URL");
-    command.add_option("--token-url", url_.token_url, "Overrides discovery");
-    command.add_option("--jwks-url", url_.jwks_url, "Overrides discovery");
-    command.add_option("--client-id", url_.client_id, "Get a token as this client");
-    command.add_option("--client-secret-file", url_.client_secret_file, "Holds the client's secret");
-    command.add_option("--private-key-file", url_.private_key_file, "Holds the client's key, for private_key_jwt");
-    command.add_option("--client-assertion-file", url_.client_assertion_file,
-                       "Holds a workload's token, to authenticate with");
-    command.add_option("--token-file", url_.token_file, "Holds a bearer token or API key");
-    command.add_option("--api-key-header", url_.api_key_header, "Send the token in this header");
-    command.add_option("--scope", url_.scopes, "A scope to ask for; may be repeated")->allow_extra_args(false);
-    command.add_option("--audience", url_.audience, "The audience to ask for");
-    command.add_option("--resource", url_.resource, "auto, none or a URI");
-    command.add_option("--protocol", url_.protocol, "An MCP revision; detected by default");
+    CLI::App& command =
+        add(app_, "check", "Probe once, with no database or listener", [this] { return check(common_, check_, url_); });
+    command.add_option("target", check_.subject, "A URL, or a configured target's name; by default, every target");
+    command.add_option("--label", check_.labels, "Only targets with this label, as NAME=VALUE; may be repeated")
+        ->allow_extra_args(false);
+    const auto write_junit = [this](const std::string& file) { check_.junit = file; };
+    command.add_option_function<std::string>("--junit", write_junit, "Also write the results as JUnit XML")
+        ->type_name("FILE");
+    command.add_flag("-v,--verbose", check_.verbose, "Show the exchange, with secrets removed");
+    command.add_option("--count", check_.count, "Probe this often, and fail if any probe does")
+        ->check(CLI::Range(1, 1000));
+    add_server_flags(command);
     command.add_option("--expect-tool", url_.expect_tools, "A tool that it must list; may be repeated")
         ->allow_extra_args(false);
     command.add_option("--expect-resource", url_.expect_resources, "A resource that it must list; may be repeated")
@@ -200,8 +214,23 @@ class CommandLine {
     command.add_option("--max-latency", url_.max_latency, "The longest that the probe may take");
     command.add_flag("--expect-auth", url_.expect_auth, "It must refuse a request without a token");
     command.add_flag("--sign-in", url_.sign_in, "Walk what a new user's client does; needs no credential");
-    command.add_option("--connect-to", url_.connect_to, "Connect to this host or host:port, under the URL's name");
-    add_transport_flags(command);
+    command.add_option("--contract", url_.contract, "A contract that it must keep")->type_name("FILE");
+  }
+
+  void add_contract() {
+    CLI::App& parent =
+        *app_.add_subcommand("contract", "Save what a server offers, and find changes that break clients");
+    add_common_options(*parent.require_subcommand(1));
+    CLI::App& saving = add(parent, "save", "Print a server's tools, resources and prompts",
+                           [this] { return save_contract(common_, name_, url_); });
+    saving.add_option("target", name_, "A URL, or a configured target's name")->required();
+    add_server_flags(saving);
+    CLI::App& comparing = add(parent, "diff", "Exit 1 if going from one contract to another breaks clients",
+                              [this] { return diff_contracts(common_, sides_, url_, strict_); });
+    comparing.add_option("old", sides_[0], "A file, a configured target's name or a URL")->required();
+    comparing.add_option("new", sides_[1], "The same")->required();
+    comparing.add_flag("--strict", strict_, "Also exit 1 for a change that is undecided");
+    add_server_flags(comparing);
   }
 
   void add_init() {
@@ -330,15 +359,16 @@ class CommandLine {
   std::optional<std::int64_t> id_;
   std::vector<std::string> sources_;
   UrlFlags url_;
+  CheckRequest check_;
+  std::array<std::string, 2> sides_;
   LoginRequest login_;
   KeysRequest keys_;
   SilenceRequest silence_;
   AuditRequest audit_;
   IncidentsRequest incidents_;
   ReportRequest report_;
-  int count_ = 1;
   int process_ = 0;
-  bool verbose_ = false;
+  bool strict_ = false;
   bool keep_running_ = false;
   bool reload_on_change_ = false;
 };

@@ -49,6 +49,8 @@ struct Answer {
   /// The reply's Date header.
   std::optional<Time> server_time;
   std::string detail;
+  /// The tool or resource that failed or is missing, such as "tool search".
+  std::string item;
   /// A conversation that loses its session is held once more. If that works, `detail` tells of the loss.
   int lost_sessions = 0;
   bool unreachable = false;

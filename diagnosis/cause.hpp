@@ -28,7 +28,7 @@ BOOST_DEFINE_ENUM_CLASS(Scope, monitor, issuer, credential, target, origin)
 /// Causes of one owner with the same topic share an incident, which changes from one to the other.
 BOOST_DEFINE_ENUM_CLASS(Topic, health, availability, key, compromised, age, unpublished, rejected, expiry, revoked,
                         budget, auth, certificate, tools, lifetime, group, discovery, revision, tool_list, other_lists,
-                        traffic, tokens, sign_in, throttling, clients, session)
+                        traffic, tokens, sign_in, throttling, clients, session, steps, refusal, contract)
 
 /// It takes a token to show a fault of `tokens`, and to show that it is over.
 enum class Family { monitor, tokens, failure, advance_warning };

@@ -162,6 +162,10 @@ CAUSE(tool_failure,
       .remedy = "Check the tool and what it depends on, and that the configured arguments still fit it.")
 CAUSE(assertion_failed,
       .remedy = "Check the server's last deploy. If the change is intended, update the target's expectations.")
+CAUSE(contract_broken, .topic = Topic::contract,
+      .what = "{target} breaks its contract: {detail}.",
+      .remedy = "Roll back the release that brought this. If the change is meant and its clients are ready, save the "
+                "contract again to {file}, which the daemon then reads by itself.")
 CAUSE(request_blocked,
       .what = "Probe of {target} was blocked{step}: {detail}. The reply is the same without a token, and is not how an "
               "OAuth server refuses one, so a firewall or gateway in front of the server likely sent it.",

@@ -3,6 +3,8 @@
 #include <variant>
 
 #include "base/encoding.hpp"
+#include "diagnosis/check_run.hpp"
+#include "diagnosis/contract_diff.hpp"
 #include "diagnosis/evidence.hpp"
 #include "diagnosis/sign_in.hpp"
 #include "diagnosis/tools.hpp"
@@ -26,6 +28,22 @@ struct ProbeFinished {
   std::string objections;
   /// If its resources and prompts were asked for beside its tools: how that failed, or nothing.
   std::optional<std::string> other_lists;
+  /// From its contract to what it listed. Null without either.
+  std::shared_ptr<const ContractDiff> contract;
+};
+
+/// The answer to CompareTools.
+struct ToolsCompared {
+  std::string target;
+  SharedTools before;
+  SharedTools after;
+  ContractDiff diff;
+};
+
+struct CheckRan {
+  std::string target;
+  std::shared_ptr<const CheckRun> run;
+  Instant began;
 };
 
 /// A probe without a token would only have been refused again, so the monitor just connected.
@@ -228,6 +246,6 @@ struct TimePassed {};
 using Observation = std::variant<ProbeFinished, OtherEraTried, SignInWalked, DiscoveryRead, EnforcementChecked,
                                  JwksPolled, TokenRequested, TokenEndpointPinged, TokenEndpointsChecked, TokenSeen,
                                  TokenRenewed, TokensHeld, ControlsRead, ClockSteppedBack, TimePassed, TrafficRead,
-                                 OtherPeersTried, ProbeSkipped, SessionContinued>;
+                                 OtherPeersTried, ProbeSkipped, SessionContinued, ToolsCompared, CheckRan>;
 
 }  // namespace mcpcanary

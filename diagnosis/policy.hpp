@@ -25,6 +25,17 @@ struct Cadence {
   bool operator==(const Cadence&) const = default;
 };
 
+/// One of a target's checks of several steps.
+struct CheckPolicy {
+  std::string name;
+  /// Empty: the target's interval.
+  std::optional<Duration> every;
+  /// Whether one of its steps expects a refusal.
+  bool tests_refusal = false;
+
+  bool operator==(const CheckPolicy&) const = default;
+};
+
 struct TargetPolicy {
   std::string name;
   Url url;
@@ -47,6 +58,9 @@ struct TargetPolicy {
   Duration certificate_warning = 14 * one_day;
   std::optional<Duration> audit_interval;
   SeverityOverrides severity;
+  std::vector<CheckPolicy> checks;
+  /// Empty if it is held to none.
+  std::string contract_file;
 
   /// Whether only the walk shows that it works, since there is no token to probe it with.
   bool only_signs_in() const { return !sign_in.empty() && credential.empty(); }

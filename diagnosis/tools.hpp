@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <cstdint>
 #include <map>
 #include <memory>
@@ -11,14 +12,22 @@ namespace mcpcanary {
 struct ToolDigest {
   std::uint64_t schemas = 0;
   std::uint64_t description = 0;
+  /// The definition itself, in a form that contract/ reads. It may quote a secret, and is null if it was not kept.
+  std::shared_ptr<const std::string> definition = {};
 
-  bool operator==(const ToolDigest&) const = default;
+  bool operator==(const ToolDigest& other) const {
+    return schemas == other.schemas && description == other.description;
+  }
 };
 
 /// By name.
 using ToolDigests = std::map<std::string, ToolDigest>;
 /// Probes of one target, and targets that list the same tools, share one copy.
 using SharedTools = std::shared_ptr<const ToolDigests>;
+
+inline bool has_definitions(const ToolDigests& tools) {
+  return std::ranges::all_of(tools, [](const auto& tool) { return tool.second.definition != nullptr; });
+}
 
 /// Why clients refuse tools, by the name of the tool.
 struct ToolFlaws {

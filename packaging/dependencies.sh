@@ -14,9 +14,9 @@ case $(os_release ID)-$(os_release VERSION_ID) in
 esac
 
 build_packages=(build-essential ca-certificates ccache cmake ninja-build pkg-config "$boost" libcli11-dev
-  libcurl4-openssl-dev libexpected-dev libfmt-dev libjemalloc-dev libmd4c-dev libmd4c-html0-dev libspdlog-dev
-  libsqlite3-dev libsqlitecpp-dev libssl-dev libsystemd-dev libvalijson-dev libyaml-cpp-dev nlohmann-json3-dev
-  prometheus-cpp-dev zlib1g-dev)
+  libcurl4-openssl-dev libdtl-dev libexpected-dev libfmt-dev libjemalloc-dev libmd4c-dev libmd4c-html0-dev libre2-dev
+  libspdlog-dev libsqlite3-dev libsqlitecpp-dev libssl-dev libsystemd-dev libvalijson-dev libyaml-cpp-dev
+  nlohmann-json3-dev prometheus-cpp-dev zlib1g-dev)
 unit_packages=(libgmock-dev libgtest-dev librapidcheck-dev)
 deb_packages=(dpkg-dev file)
 lint_packages=("clang$clang" "clang-format$clang" "clang-tidy$clang" "clang-tools$clang" shellcheck)

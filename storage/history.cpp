@@ -2,16 +2,7 @@
 
 #include "storage/baselines.hpp"
 #include "storage/query.hpp"
-#include "storage/record.hpp"
-
-namespace mcpcanary {
-
-void stored_fields(RecordOf<ToolDigest> auto& digest, auto field) {
-  field("schemas", digest.schemas);
-  field("description", digest.description);
-}
-
-}  // namespace mcpcanary
+#include "storage/tools.hpp"
 
 namespace mcpcanary {
 
@@ -99,27 +90,6 @@ void visit_rollups(Database& database, Duration span, Time from, Time to,
   for (rows.with(span.count(), from, to); rows.next_row();) visit(rows.text(19), rollup_in(rows));
 }
 
-std::vector<std::string> load_tool_names(Database& database, const std::string& target) {
-  Query rows(database, "SELECT key FROM tools, json_each(digests) WHERE target = ? ORDER BY key");
-  std::vector<std::string> names;
-  for (rows.with(target); rows.next_row();) names.push_back(rows.text(0));
-  return names;
-}
-
-void save_tools(Database& database, const std::string& target, const KnownTools& tools) {
-  Query(database, "REPLACE INTO tools (target, url, digests) VALUES (?, ?, ?)")
-      .with(target, tools.url, Json(*tools.digests))
-      .run();
-}
-
-std::map<std::string, KnownTools> load_tools(Database& database) {
-  std::map<std::string, KnownTools> tools;
-  for (Query rows(database, "SELECT target, url, digests FROM tools"); rows.next_row();) {
-    tools[rows.text(0)] = {rows.text(1), std::make_shared<ToolDigests>(rows.json(2).get<ToolDigests>())};
-  }
-  return tools;
-}
-
 void prune(Database& database, Time now, Duration retention) {
   const Time horizon = now - retention;
   for (const char* sql : {"DELETE FROM timeline WHERE incident IN (SELECT id FROM incidents WHERE resolved_at < ?)",
@@ -131,9 +101,7 @@ void prune(Database& database, Time now, Duration retention) {
   drop_rollups.with(one_day.count(), horizon).run();
   drop_rollups.with(Duration(1h).count(), std::max(horizon, now - hourly_history)).run();
   // What is known of a target goes with the last of its history, and of a key with the key.
-  Query(database, "DELETE FROM tools WHERE target NOT IN (SELECT target FROM rollups WHERE span = ?)")
-      .with(one_day.count())
-      .run();
+  prune_tools(database);
   prune_baselines(database, horizon);
   Query(database, "DELETE FROM faults WHERE incident NOT IN (SELECT id FROM incidents WHERE resolved_at IS NULL)")
       .run();

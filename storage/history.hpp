@@ -4,7 +4,6 @@
 #include <functional>
 
 #include "base/time.hpp"
-#include "diagnosis/tools.hpp"
 #include "storage/database.hpp"
 
 namespace mcpcanary {
@@ -52,10 +51,6 @@ std::vector<Rollup> load_rollups(Database& database, const std::string& target, 
 /// Every target's that start from `from` and before `to`.
 void visit_rollups(Database& database, Duration span, Time from, Time to,
                    const std::function<void(const std::string& target, const Rollup&)>& visit);
-
-std::vector<std::string> load_tool_names(Database& database, const std::string& target);
-void save_tools(Database& database, const std::string& target, const KnownTools& tools);
-std::map<std::string, KnownTools> load_tools(Database& database);
 
 /// Deletes what ended longer than `retention` ago. SQLite reuses the space, so the file levels off.
 void prune(Database& database, Time now, Duration retention);

@@ -104,10 +104,23 @@ UPDATE rollups SET lost_ms = down_ms + degraded_ms / 2 WHERE down_ms + degraded_
 )sql");
 }
 
+// A row serves every target that has a tool of this name and digest in the table of tools.
+void add_tool_definitions(Database& database) {
+  database.exec(R"sql(
+CREATE TABLE IF NOT EXISTS tool_definitions (
+  name TEXT NOT NULL,
+  digest TEXT NOT NULL,
+  definition TEXT NOT NULL,
+  PRIMARY KEY (name, digest)
+);
+)sql");
+}
+
 }  // namespace
 
 std::span<const Migration> migrations() {
-  static constexpr std::array<Migration, 3> steps = {create_tables, add_baselines_and_times, add_faults_and_lost_time};
+  static constexpr std::array<Migration, 4> steps = {create_tables, add_baselines_and_times, add_faults_and_lost_time,
+                                                     add_tool_definitions};
   return steps;
 }
 

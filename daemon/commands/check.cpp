@@ -1,6 +1,9 @@
 #include <spdlog/spdlog.h>
 
+#include <fstream>
+
 #include "base/text.hpp"
+#include "daemon/commands/check_outcome.hpp"
 #include "daemon/commands/exchange.hpp"
 #include "daemon/commands/mint_notice.hpp"
 #include "daemon/commands/setup.hpp"
@@ -15,25 +18,6 @@ namespace {
 constexpr const char* unguarded_note =
     "It checks no token at any step of the probe, so a bad key rotation cannot show here. Give the target a call of a "
     "tool that needs one.";
-
-/// One target's probe, with the incidents that the daemon would have opened about it.
-struct Outcome {
-  std::shared_ptr<const TargetStatus> status;
-  std::optional<Finding> failure;
-  std::vector<Finding> warnings;
-  /// With --count, this is the first probe that failed, or else the last.
-  int probes = 1;
-  int failed_probes = 0;
-
-  bool probe_passed() const { return status->health.state == TargetState::up && !status->brief_refusal; }
-  bool ok() const { return !failure && status->health.state == TargetState::up; }
-  std::optional<Cause> cause() const { return failure ? failure->cause : status->cause; }
-  std::string summary() const {
-    if (failure) return failure->summary;
-    if (ok()) return fmt::format("{} is healthy.", status->settings->name);
-    return status->summary.empty() ? "It could not be probed with a usable token." : status->summary;
-  }
-};
 
 /// The daemon's own engine does the work, with the first failure counting and nothing stored or sent.
 void make_single_pass(Settings& settings) {
@@ -107,15 +91,17 @@ std::vector<Outcome> outcomes_of(Engine& engine) {
                           [&](const Incident* incident) { return incident->targets.contains(name); });
     for (const Incident* incident : incidents) {
       const Finding& finding = incident->finding;
-      if (!outcome.failure && fails_check(*incident, *status)) {
-        outcome.failure = finding;
+      if (has(std::array{Topic::contract, Topic::steps, Topic::refusal}, finding.subject.topic)) {
+        if (!outcome.other_failure || finding.cause == Cause::contract_broken) outcome.other_failure = finding;
+      } else if (!outcome.probe_failure && fails_check(*incident, *status)) {
+        outcome.probe_failure = finding;
       } else {
         outcome.warnings.push_back(finding);
       }
     }
     warn_of_stopped_clients(outcome);
-    if (!outcome.failure && status->brief_refusal) outcome.failure = *status->brief_refusal;
-    if (!outcome.failure && status->introspection_refused) outcome.failure = introspection_refused(*status);
+    if (!outcome.probe_failure && status->brief_refusal) outcome.probe_failure = *status->brief_refusal;
+    if (!outcome.probe_failure && status->introspection_refused) outcome.probe_failure = introspection_refused(*status);
   }
   return outcomes;
 }
@@ -130,8 +116,9 @@ Task<> probe_all(Engine& engine, Path database, int count, std::vector<Outcome>&
     outcomes.resize(latest.size());
     for (std::size_t nth = 0; nth < latest.size(); ++nth) {
       Outcome& outcome = outcomes[nth];
-      const int failed = outcome.failed_probes + (latest[nth].probe_passed() ? 0 : 1);
-      if (outcome.failed_probes == 0) outcome = std::move(latest[nth]);
+      const int failed =
+          outcome.failed_probes + (latest[nth].is_served() && !latest[nth].status->brief_refusal ? 0 : 1);
+      if (outcome.failed_probes == 0 && (failed > 0 || !outcome.other_failure)) outcome = std::move(latest[nth]);
       outcome.probes = round;
       outcome.failed_probes = failed;
     }
@@ -151,7 +138,7 @@ Json outcome_json(const Outcome& outcome) {
   }
   if (const auto& traffic = outcome.status->traffic; traffic && !traffic->reading.traffic)
     advice.push_back("real traffic is unknown: " + traffic->reading.problem);
-  const Finding failure = outcome.failure.value_or(Finding());
+  const Finding failure = outcome.failure().value_or(Finding());
   result.update({{"target", outcome.status->settings->name},
                  {"ok", outcome.ok()},
                  {"cause", outcome.cause()},
@@ -190,32 +177,59 @@ void say_traffic(const TrafficReading& reading) {
       percent(reading.traffic->share()));
 }
 
+void say_contract(const ContractDiff& diff) {
+  say("  contract: {}", diff.breaks()  ? painted("broken", Tone::bad)
+                        : diff.holds() ? painted("kept", Tone::good)
+                                       : painted("unknown", Tone::notable) + ", because " + diff.problem);
+  for (const std::string& line : diff.in_words()) say("    {}", line);
+}
+
+void say_check_run(const CheckRun& run) {
+  const Tone tone = !run.doubt.empty() ? Tone::notable : run.cause ? Tone::bad : Tone::good;
+  say("  check \"{}\": {}{}", run.check, painted(name_of(run.outcome()), tone),
+      run.doubt.empty() ? "" : ", because " + run.doubt);
+  for (const StepResult& step : run.steps) {
+    const std::string time = step.outcome == StepOutcome::skipped ? "" : fmt::format("{:.1f} ms", step.seconds * 1000);
+    say("    {:<7} {:>10}  {}", name_of(step.outcome), time, run.step_in_words(step));
+  }
+}
+
 void say_outcome(const Outcome& outcome) {
   const TargetStatus& status = *outcome.status;
   say("{}  {}", outcome.ok() ? painted("ok", Tone::good) : painted("FAILED", Tone::bad), status.settings->name);
   say_phases(status);
   // A failure's evidence has them all.
-  if (!outcome.failure || outcome.failure->cause != Cause::sign_in_broken) {
+  if (!outcome.probe_failure || outcome.probe_failure->cause != Cause::sign_in_broken) {
     for (const SignInCheck& check : checks_of(status))
       say("  {} {}",
           check.outcome == SignInOutcome::advice ? painted("advice:", Tone::notable) : "sign-in:", in_words(check));
   }
   if (status.traffic) say_traffic(status.traffic->reading);
+  if (status.settings->contract) say_contract(status.contract_diff());
+  for (std::size_t nth = 0; nth < status.checks.size(); ++nth) say_check_run(status.last_run_of(nth));
   if (outcome.probes > 1) say("  {} of {} probes failed", outcome.failed_probes, outcome.probes);
   if (status.unguarded) say("  {} {}", painted("note:", Tone::notable), unguarded_note);
   if (const auto cause = outcome.cause())
     say("  cause: {}{}", name_of(*cause), status.reason ? " (the reply says " + name_of(*status.reason) + ")" : "");
   if (!outcome.ok()) say("  {}", outcome.summary());
-  if (outcome.failure) {
-    for (const std::string& line : outcome.failure->evidence) say("    - {}", line);
-    say("  remedy: {}", outcome.failure->remedy);
+  if (outcome.probe_failure) {
+    for (const std::string& line : outcome.probe_failure->evidence) say("    - {}", line);
   }
+  if (outcome.failure()) say("  remedy: {}", outcome.failure()->remedy);
   for (const Finding& warning : outcome.warnings)
     say("  {} {}: {}", painted("warning", Tone::notable), name_of(warning.cause), warning.summary);
 }
 
-Exit check_targets(Settings settings, bool json, bool verbose, int count) {
+Exit cannot_write(const std::string& file) {
+  return complain(Exit::bad_usage, fmt::format("cannot write {}: {}", file, std::generic_category().message(errno)));
+}
+
+Exit check_targets(Settings settings, const CheckRequest& request, bool json) {
   if (settings.targets.empty()) return complain(Exit::bad_usage, "there are no targets to check");
+  // It is opened first, so that a wrong path costs no run of the steps.
+  std::ofstream junit;
+  if (request.junit) junit.open(*request.junit);
+  if (!junit) return cannot_write(*request.junit);
   make_single_pass(settings);
   const Path database = settings.database;
   spdlog::set_level(spdlog::level::off);
@@ -225,33 +239,55 @@ Exit check_targets(Settings settings, bool json, bool verbose, int count) {
   Loop loop;
   http::CurlClient http(loop);
   Engine engine(http, std::move(*storage), std::make_shared<Settings>(std::move(settings)));
-  if (verbose)
+  if (request.verbose)
     http.trace = [](const auto& request, const auto& response) { remark(describe_exchange(request, response)); };
-  loop.run_until_done(probe_all(engine, database, count, outcomes));
+  loop.run_until_done(probe_all(engine, database, request.count, outcomes));
 
   Json results = Json::array();
   for (const Outcome& outcome : outcomes) json ? results.push_back(outcome_json(outcome)) : say_outcome(outcome);
   if (json) say_json({{"results", results}});
+  if (request.junit && !(junit << junit_report(outcomes) << std::flush)) return cannot_write(*request.junit);
   return std::all_of(outcomes.begin(), outcomes.end(), std::mem_fn(&Outcome::ok)) ? Exit::healthy : Exit::failed;
+}
+
+Result<Labels> labels_from(const std::vector<std::string>& flags) {
+  Labels labels;
+  for (const std::string& flag : flags) {
+    const std::size_t equals = flag.find('=');
+    if (equals == std::string::npos || equals == 0 || equals + 1 == flag.size())
+      return fail("--label takes NAME=VALUE, and not '{}'", printable(flag));
+    const auto [label, is_new] = labels.emplace(flag.substr(0, equals), flag.substr(equals + 1));
+    if (!is_new)
+      return fail("--label names {} twice, and a target must have all that are given", printable(label->first));
+  }
+  return labels;
 }
 
 }  // namespace
 
-Exit check(const Common& common, const std::string& subject, const UrlFlags& flags, bool verbose, int count) {
-  if (contains(subject, "://") && common.config.empty()) {
+Exit check(const Common& common, const CheckRequest& request, const UrlFlags& flags) {
+  const std::string& subject = request.subject;
+  const auto labels = labels_from(request.labels);
+  if (!labels) return complain(Exit::bad_usage, labels.error());
+  if (contains(subject, "://") && common.config.empty() && labels->empty()) {
     auto settings = settings_from_flags(subject, flags);
-    return settings ? check_targets(std::move(*settings), common.json, verbose, count)
+    return settings ? check_targets(std::move(*settings), request, common.json)
                     : complain(Exit::bad_usage, settings.error());
   }
-  if (flags != UrlFlags())
-    return complain(Exit::bad_usage, "these flags describe a bare URL; with a configuration, set its keys instead");
-  return with_settings(common, {}, [&](Settings& settings) {
+  if (flags != UrlFlags()) return complain(Exit::bad_usage, flags_need_a_url);
+  const auto picks = [&](const TargetSettings& target) {
+    return (subject.empty() || is_called(target, subject)) && std::ranges::includes(target.labels, *labels);
+  };
+  return with_settings(common, {.picks = picks}, [&](Settings& settings) {
     if (!subject.empty()) {
       const auto target = find_target(settings, subject);
       if (!target) return complain(Exit::bad_usage, target.error());
       settings.targets = {*target};
     }
-    return check_targets(std::move(settings), common.json, verbose, count);
+    std::erase_if(settings.targets, [&](const auto& target) { return !picks(*target); });
+    if (settings.targets.empty() && !labels->empty())
+      return complain(Exit::bad_usage, "no target has the label " + printable(join(request.labels, " and ")));
+    return check_targets(std::move(settings), request, common.json);
   });
 }
 

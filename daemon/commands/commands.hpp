@@ -1,5 +1,6 @@
 #pragma once
 
+#include <array>
 #include <optional>
 #include <string>
 #include <vector>
@@ -39,7 +40,7 @@ Exit test_alert(const Common& common, const std::string& receiver);
 struct UrlFlags {
   std::string issuer, token_url, jwks_url, client_id, client_secret_file, private_key_file, token_file, api_key_header;
   std::string audience, resource, protocol, timeout, max_latency, ca_file, cert_file, key_file, proxy;
-  std::string call, arguments, expect_text, read, connect_to, client_assertion_file;
+  std::string call, arguments, expect_text, read, connect_to, client_assertion_file, contract;
   std::vector<std::string> scopes, expect_tools, expect_resources, expect_prompts;
   bool expect_auth = false;
   bool sign_in = false;
@@ -47,8 +48,23 @@ struct UrlFlags {
   bool allow_insecure_http = false;
   bool operator==(const UrlFlags&) const = default;
 };
-/// `subject` is a URL, a target's name, or empty for every target.
-Exit check(const Common& common, const std::string& subject, const UrlFlags& flags, bool verbose, int count);
+
+struct CheckRequest {
+  /// A URL, a target's name, or empty for every target.
+  std::string subject;
+  /// As NAME=VALUE.
+  std::vector<std::string> labels;
+  std::optional<std::string> junit;
+  bool verbose = false;
+  int count = 1;
+};
+Exit check(const Common& common, const CheckRequest& request, const UrlFlags& flags);
+
+/// `server` is a target's name or a URL.
+Exit save_contract(const Common& common, const std::string& server, const UrlFlags& flags);
+/// Each of the two is a file, a target's name or a URL. With `strict`, what is undecided fails too.
+Exit diff_contracts(const Common& common, const std::array<std::string, 2>& sides, const UrlFlags& flags, bool strict);
+
 /// Each source is a URL, or the file in which an MCP client lists its servers.
 Exit init(const std::vector<std::string>& sources, const UrlFlags& flags);
 

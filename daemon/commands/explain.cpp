@@ -85,7 +85,7 @@ Exit explain_with(const Settings& settings, const Common& common, const std::str
   ExplainInput facts{*token, wall_now(), credential->get()};
   if (*credential) {
     for (const auto& target : settings.targets) {
-      if (target->credential == facts.credential->name)
+      if (target->credentials().contains(facts.credential->name))
         facts.resources.push_back(facts.credential->resource_for(target->url));
     }
     CommandLoop io;

@@ -91,6 +91,7 @@ Result<Settings> settings_from_flags(const std::string& url, const UrlFlags& fla
              {"expect_resources", flags.expect_resources},
              {"expect_prompts", flags.expect_prompts},
              {"read", flags.read},
+             {"contract", flags.contract},
              {"expect_auth", flags.expect_auth},
              {"sign_in", flags.sign_in},
              {"connect_to", flags.connect_to},
@@ -120,7 +121,7 @@ std::string no_such(std::string_view kind, const std::string& name, const std::v
 Result<std::shared_ptr<const TargetSettings>> find_target(const Settings& settings, const std::string& name_or_url) {
   std::vector<std::string> names;
   for (const auto& target : settings.targets) {
-    if (target->name == name_or_url || target->url.text == name_or_url) return target;
+    if (is_called(*target, name_or_url)) return target;
     names.push_back(target->name);
   }
   return fail("{}", no_such("target", name_or_url, names));

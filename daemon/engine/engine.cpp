@@ -92,9 +92,10 @@ void Engine::probe_finished(ProbeFinished probe, mcp::Report report) {
   probe.tools = std::move(report.tools);
   probe.flaws = std::move(report.flaws);
   probe.other_lists = std::move(report.other_lists);
+  const auto contract = probe.contract;
   const Changes changes = correlator_.observe(std::move(probe), moment_now());
   carry_out(changes);
-  if (changes.judged) board_.record(changes.judged->first, changes.judged->second, report, tools);
+  if (changes.judged) board_.record(changes.judged->first, changes.judged->second, report, tools, contract);
 }
 
 void Engine::carry_out(const Changes& changes) {
@@ -119,6 +120,10 @@ void Engine::carry_out(const Changes& changes) {
 void Engine::carry_out(const RegroupIssuers& /*request*/) {
   regrouping_.set_in(0ms, [this] { follow(plan_for(*settings_)); });
 }
+
+void Engine::carry_out(const SaveTools& request) { recorder_.save_tools(request, watches_.secrets_of(request.target)); }
+
+void Engine::carry_out(const ShowCheckRun& request) { board_.record(request.target, request.run); }
 
 void Engine::carry_out(const ShowSignIn& request) { board_.record(request.target, request.walk); }
 

@@ -53,7 +53,9 @@ class Engine final : private ProbeObserver {
 
   void carry_out(const Changes& changes);
   void carry_out(const RegroupIssuers& request);
+  void carry_out(const SaveTools& request);
   void carry_out(const ShowSignIn& request);
+  void carry_out(const ShowCheckRun& request);
   void carry_out(const ShowTraffic& request);
   void carry_out(const ShowHealth& request);
   static void carry_out(const LogKeyEvent& request);

@@ -44,12 +44,12 @@ std::string source_of(const SecretSource& token) {
 void lay_out_credentials(const Settings& settings, Layout& layout) {
   std::map<std::pair<std::string, std::string>, std::set<std::string>> origins;
   for (const auto& target : settings.targets) {
-    if (target->credential.empty()) continue;
-    const CredentialSettings& credential = *settings.credentials.at(target->credential);
-    const std::string resource = credential.resource_for(target->url);
-    layout.credentials[target->credential].resources.try_emplace(resource);
-    if (resource.empty() || credential.resource != "auto")
-      origins[{target->credential, resource}].insert(target->url.origin);
+    for (const std::string& name : target->credentials()) {
+      const CredentialSettings& credential = *settings.credentials.at(name);
+      const std::string resource = credential.resource_for(target->url);
+      layout.credentials[name].resources.try_emplace(resource);
+      if (resource.empty() || credential.resource != "auto") origins[{name, resource}].insert(target->url.origin);
+    }
   }
   for (auto& [slot, sharing] : origins) {
     layout.credentials.at(slot.first).resources[slot.second] =
@@ -147,7 +147,7 @@ Layout lay_out(const Settings& settings, const KeyHistories& known) {
   Layout layout{.defaults = settings.defaults, .targets = settings.targets};
   for (const auto& target : layout.targets) {
     layout.targets_by_name[target->name] = target.get();
-    layout.targets_by_credential[target->credential].push_back(target.get());
+    for (const std::string& name : target->credentials()) layout.targets_by_credential[name].push_back(target.get());
   }
   lay_out_credentials(settings, layout);
   std::vector<IssuerLayout> issuers;
@@ -168,17 +168,20 @@ Audience Layout::audience_of(const Subject& subject) const {
     return target == nullptr ? Audience() : Audience{target};
   }
   Audience audience;
-  const auto add_targets_of = [&](std::string_view credential) {
-    const auto found = targets_by_credential.find(credential);
-    if (found != targets_by_credential.end())
-      audience.insert(audience.end(), found->second.begin(), found->second.end());
+  std::set<const TargetSettings*> with_checks;
+  const auto add_targets_of = [&](const std::string& credential) {
+    if (!targets_by_credential.contains(credential)) return;
+    // Only a target with checks can have several credentials.
+    std::ranges::copy_if(
+        targets_by_credential.at(credential), std::back_inserter(audience),
+        [&](const TargetSettings* target) { return target->checks.empty() || with_checks.insert(target).second; });
   };
   if (subject.scope == Scope::credential) add_targets_of(subject.owner);
   if (const auto issuer = issuers.find(subject.owner); subject.scope == Scope::issuer && issuer != issuers.end()) {
     for (const std::string& credential : issuer->second.credentials) add_targets_of(credential);
   }
   if (subject.scope == Scope::monitor) {
-    for (const auto& entry : targets_by_credential) add_targets_of(entry.first);
+    for (const auto& target : targets) audience.push_back(target.get());
   }
   return audience;
 }

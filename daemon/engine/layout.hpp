@@ -40,7 +40,8 @@ struct Layout {
   std::vector<std::shared_ptr<const TargetSettings>> targets;
   /// The keys are the targets' own names.
   std::map<std::string_view, const TargetSettings*> targets_by_name;
-  std::map<std::string_view, Audience> targets_by_credential;
+  /// A target is under the credentials of its checks too.
+  std::map<std::string, Audience> targets_by_credential;
 
   const TargetSettings* find_target(std::string_view name) const;
   Audience audience_of(const Subject& subject) const;

@@ -4,6 +4,7 @@
 
 #include "daemon/engine/stored_state.hpp"
 #include "storage/incidents.hpp"
+#include "storage/tools.hpp"
 
 namespace mcpcanary {
 
@@ -77,9 +78,10 @@ void Recorder::carry_out(const DeleteAcceptances& request) {
   writer_.write([request](storage::Database& database) { storage::delete_acceptances(database, request.targets); });
 }
 
-void Recorder::carry_out(const SaveTools& request) {
-  writer_.write(
-      [request](storage::Database& database) { storage::save_tools(database, request.target, request.tools); });
+void Recorder::save_tools(const SaveTools& request, std::vector<Secret> secrets) {
+  writer_.write([request, secrets = std::move(secrets)](storage::Database& database) {
+    storage::save_tools(database, request.target, request.tools, secrets);
+  });
 }
 
 void Recorder::carry_out(const SaveBaseline& request) {

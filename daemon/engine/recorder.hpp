@@ -19,8 +19,8 @@ class Recorder {
   void carry_out(const MergeStoredIssuer& request);
   void carry_out(const SaveAcceptance& request);
   void carry_out(const DeleteAcceptances& request);
-  void carry_out(const SaveTools& request);
   void carry_out(const SaveBaseline& request);
+  void save_tools(const SaveTools& request, std::vector<Secret> secrets);
   Task<> save_budget(std::string credential, oauth::MintBudget budget);
   void save_tokens_soon();
   /// Writes everything again, to a database that may have lost it.

@@ -4,6 +4,7 @@
 #include "daemon/tokens/token_supply.hpp"
 #include "diagnosis/correlator.hpp"
 #include "probes/mcp/report.hpp"
+#include "probes/steps/runner.hpp"
 #include "storage/controls.hpp"
 
 // What the loop hands to the thread that renders metrics and the API. Nothing here changes once it is handed over.
@@ -46,6 +47,14 @@ struct TrafficStatus {
   std::optional<double> baseline_share;
 };
 
+struct CheckStatus {
+  /// Null before the first.
+  std::shared_ptr<const CheckRun> last_run;
+  /// Of the runs that showed something.
+  std::uint64_t runs = 0;
+  std::uint64_t failures = 0;
+};
+
 struct TargetStatus {
   std::shared_ptr<const TargetSettings> settings;
   Health health;
@@ -72,6 +81,10 @@ struct TargetStatus {
   std::shared_ptr<const SignInWalk> sign_in;
   /// Null until its real traffic has been asked for.
   std::shared_ptr<const TrafficStatus> traffic;
+  /// In the order of the settings.
+  std::vector<CheckStatus> checks;
+  /// From its contract to what the latest probe listed. Null without either.
+  std::shared_ptr<const ContractDiff> contract;
 
   int http_status = 0;
   std::string protocol_version;
@@ -88,6 +101,15 @@ struct TargetStatus {
   std::uint64_t probes = 0;
   std::uint64_t failures = 0;
   std::map<Reason, std::uint64_t> rejections;
+
+  /// Where there is nothing to show, these two say why.
+  CheckRun last_run_of(std::size_t check) const {
+    const auto& run = checks.at(check).last_run;
+    return run ? *run : steps::run_not_begun(*settings->step_checks.at(check), "it has not run yet");
+  }
+  ContractDiff contract_diff() const {
+    return contract ? *contract : ContractDiff{.problem = "the latest probe got no list of its tools"};
+  }
 };
 
 struct Snapshot {

@@ -97,6 +97,19 @@ void add_probe(Rollup& rollup, const TargetStatus& status, bool passed, double h
     rollup.phase_microseconds.at(static_cast<std::size_t>(phase)) += std::llround(seconds * 1e6);
 }
 
+/// The last run of a check that has been edited says nothing about it.
+std::vector<CheckStatus> checks_after_reload(const TargetStatus& before, const TargetSettings& after) {
+  std::vector<CheckStatus> checks(after.step_checks.size());
+  for (std::size_t earlier = 0; earlier < before.checks.size(); ++earlier) {
+    const StepCheck& check = *before.settings->step_checks[earlier];
+    const std::size_t nth = std::ranges::find(after.checks, check.name, &CheckPolicy::name) - after.checks.begin();
+    if (nth == checks.size()) continue;
+    checks[nth] = before.checks[earlier];
+    if (check != *after.step_checks[nth]) checks[nth].last_run.reset();
+  }
+  return checks;
+}
+
 }  // namespace
 
 void StatusBoard::set_targets(const std::vector<std::shared_ptr<const TargetSettings>>& targets) {
@@ -106,6 +119,8 @@ void StatusBoard::set_targets(const std::vector<std::shared_ptr<const TargetSett
     auto known = earlier.extract(target->name);
     Entry& entry = known ? entries_.insert(std::move(known)).position->second : entries_[target->name];
     const auto status = entry.status ? std::make_shared<TargetStatus>(*entry.status) : std::make_shared<TargetStatus>();
+    status->checks = checks_after_reload(*status, *target);
+    if (!target->contract) status->contract.reset();
     status->settings = target;
     if (target->sign_in.empty()) status->sign_in.reset();
     if (target->traffic.empty()) status->traffic.reset();
@@ -118,7 +133,7 @@ void StatusBoard::set_targets(const std::vector<std::shared_ptr<const TargetSett
 }
 
 void StatusBoard::record(const Evidence& evidence, const Verdict& verdict, const mcp::Report& report,
-                         std::optional<std::size_t> tools) {
+                         std::optional<std::size_t> tools, std::shared_ptr<const ContractDiff> contract) {
   Entry& entry = entries_.at(evidence.target);
   const auto status = std::make_shared<TargetStatus>(*entry.status);
   describe_verdict(evidence, verdict, *status);
@@ -129,6 +144,7 @@ void StatusBoard::record(const Evidence& evidence, const Verdict& verdict, const
     status->server = report.server;
   }
   if (tools) status->tools = tools;
+  status->contract = status->settings->contract ? std::move(contract) : nullptr;
   if (report.resources) status->resources = static_cast<int>(*report.resources);
   if (report.prompts) status->prompts = static_cast<int>(*report.prompts);
   if (report.certificate) status->certificate_expiry = report.certificate->until;
@@ -194,6 +210,17 @@ void StatusBoard::record(const std::string& target, std::shared_ptr<const SignIn
   Entry& entry = entries_.at(target);
   const auto status = std::make_shared<TargetStatus>(*entry.status);
   status->sign_in = std::move(walk);
+  entry.status = status;
+}
+
+void StatusBoard::record(const std::string& target, std::shared_ptr<const CheckRun> run) {
+  Entry& entry = entries_.at(target);
+  const auto status = std::make_shared<TargetStatus>(*entry.status);
+  const auto& checks = status->settings->checks;
+  CheckStatus& check = status->checks.at(std::ranges::find(checks, run->check, &CheckPolicy::name) - checks.begin());
+  check.runs += run->outcome() == StepOutcome::unknown ? 0 : 1;
+  check.failures += run->outcome() == StepOutcome::failed ? 1 : 0;
+  check.last_run = std::move(run);
   entry.status = status;
 }
 

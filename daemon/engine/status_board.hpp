@@ -12,11 +12,12 @@ class StatusBoard {
   void set_targets(const std::vector<std::shared_ptr<const TargetSettings>>& targets);
   /// `tools` is how many the probe listed, if it got that far.
   void record(const Evidence& evidence, const Verdict& verdict, const mcp::Report& report,
-              std::optional<std::size_t> tools);
+              std::optional<std::size_t> tools, std::shared_ptr<const ContractDiff> contract);
 
   /// For a probe, this comes before its other results.
   void record(const ShowHealth& shown, Time now);
   void record(const std::string& target, std::shared_ptr<const SignInWalk> walk);
+  void record(const std::string& target, std::shared_ptr<const CheckRun> run);
   void record(const std::string& target, TrafficStatus traffic, Time now);
 
   /// In the order of the configuration.

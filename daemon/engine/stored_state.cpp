@@ -3,6 +3,7 @@
 #include <spdlog/spdlog.h>
 
 #include "base/clock.hpp"
+#include "storage/tools.hpp"
 
 namespace mcpcanary {
 namespace {

@@ -1,6 +1,7 @@
 #include "daemon/engine/watches.hpp"
 
 #include "base/text.hpp"
+#include "contract/compare.hpp"
 #include "daemon/tokens/static_supply.hpp"
 #include "daemon/watch/other_peers.hpp"
 
@@ -131,15 +132,18 @@ void Watches::bind_credential(const CredentialLayout& credential, const Layout& 
   ports_.tokens_changed();
 }
 
+TokenSource Watches::token_source(const std::string& credential, const Url& server) const {
+  if (credential.empty()) return {};
+  const std::shared_ptr<TokenSupply>& supply = supplies_.at(credential);
+  const TokenSupply::Binding& binding = supply->binding();
+  return {binding.credential, supply, binding.slots.at(binding.settings->resource_for(server))};
+}
+
 void Watches::bind_target(const std::shared_ptr<const TargetSettings>& target, ReloadStep step) {
-  ProbeBinding binding{target, &ports_.reader};
+  ProbeBinding binding{token_source(target->credential, target->url), target, &ports_.reader};
   binding.own_requests = traffic_.own_requests_of(*target);
-  if (!target->credential.empty()) {
-    binding.supply = supplies_.at(target->credential);
-    const TokenSupply::Binding& of_credential = binding.supply->binding();
-    binding.credential = of_credential.credential;
-    binding.slot = of_credential.slots.at(of_credential.settings->resource_for(target->url));
-  }
+  for (const auto& check : target->step_checks)
+    binding.tokens_of_checks.push_back(token_source(check->credential.value_or(target->credential), target->url));
   auto& watch = targets_[target->name];
   if (step == ReloadStep::start) {
     watch = std::make_shared<TargetWatch>(target_ports_, std::move(binding));
@@ -183,6 +187,23 @@ void Watches::carry_out(const ProbeNow& request) {
 void Watches::carry_out(const FollowUp& request) {
   if_present(targets_, request.target,
              [&](const auto& watch) { watch->follow_up(request.due, request.risks_refusal); });
+}
+
+void Watches::carry_out(const RunCheckSoon& request) {
+  if_present(targets_, request.target, [&](const auto& watch) { watch->run_check_soon(request.check, request.due); });
+}
+
+std::vector<Secret> Watches::secrets_of(const std::string& target) const {
+  return targets_.contains(target) ? targets_.at(target)->binding().secrets() : std::vector<Secret>();
+}
+
+Task<> Watches::compare_tools(CompareTools request) {
+  std::function<ContractDiff()> job = [request, secrets = secrets_of(request.target)] {
+    return contract::abridged(contract::compare_changed_parts(*request.before, *request.after, secrets));
+  };
+  ToolsCompared compared{request.target, request.before, request.after};
+  compared.diff = co_await ports_.reader.work_out(std::move(job));
+  ports_.observer.observe(std::move(compared));
 }
 
 void Watches::carry_out(const TryOtherPeers& /*request*/) {

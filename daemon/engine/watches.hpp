@@ -38,6 +38,8 @@ class Watches {
   // A request for something that is no longer watched does nothing.
   void carry_out(const ProbeNow& request);
   void carry_out(const FollowUp& request);
+  void carry_out(const RunCheckSoon& request);
+  void carry_out(const CompareTools& request) { ports_.http.loop().spawn(compare_tools(request)); }
   void carry_out(const TryOtherPeers& request);
   void carry_out(const AskIssuer& request);
   void carry_out(const CheckTokenEndpoints& request);
@@ -50,6 +52,8 @@ class Watches {
 
   const ProbeScheduler& scheduler() const { return scheduler_; }
   std::vector<CredentialStatus> credentials() const;
+  /// What a target may have been sent, and so may quote.
+  std::vector<Secret> secrets_of(const std::string& target) const;
   std::map<std::string, oauth::MintBudget> budgets() const;
   /// Whether a probe or a mint is in flight.
   bool probing() const;
@@ -66,11 +70,13 @@ class Watches {
   void bind_credential(const CredentialLayout& credential, const Layout& layout, const Path& database);
   void bind_traffic(const Layout& layout, const Settings& settings);
   void choose_sample_targets(const Layout& layout);
+  TokenSource token_source(const std::string& credential, const Url& server) const;
   void bind_target(const std::shared_ptr<const TargetSettings>& target, ReloadStep step);
   std::shared_ptr<TokenSupply> new_supply(const CredentialLayout& credential);
   Supplies supplies_of(const std::string& issuer) const;
   Task<> check_token_endpoints(CheckTokenEndpoints request);
   Task<> check_other_peers();
+  Task<> compare_tools(CompareTools request);
   Task<> read_discovery(std::string issuer);
 
   Ports ports_;

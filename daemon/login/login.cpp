@@ -35,7 +35,7 @@ Result<std::vector<std::string>> resources_of(const Settings& settings, const Cr
   if (credential.resource != "auto") return std::vector{credential.resource_for(Url())};
   for (const auto& target : settings.targets) {
     const std::string resource = credential.resource_for(target->url);
-    if (target->credential == credential.name && !has(resources, resource)) resources.push_back(resource);
+    if (target->credentials().contains(credential.name) && !has(resources, resource)) resources.push_back(resource);
     if (resources.size() > most_resources)
       return fail("its targets are more than {} resources; set one resource on the credential", most_resources);
   }

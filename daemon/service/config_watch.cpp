@@ -9,9 +9,10 @@ namespace {
 
 using Loaded = Result<LoadedConfig, Problems>;
 
-std::map<Path, std::string> stamps_of_target_files(const Settings& settings) {
+std::map<Path, std::string> stamps_of_followed_files(const Settings& settings) {
   std::map<Path, std::string> stamps;
   for (const Path& file : matching_files(settings.target_file_patterns)) stamps[file] = file_stamp(file);
+  for (const Path& file : settings.contract_files) stamps[file] = file_stamp(file);
   return stamps;
 }
 
@@ -60,10 +61,13 @@ Loaded LoadedConfig::load(const Path& file) {
 ConfigWatch::ConfigWatch(Loop& loop, Worker& worker, LoadedConfig config,
                          std::function<void(std::shared_ptr<const Settings>)> apply)
     : worker_(worker), config_(std::move(config)), apply_(std::move(apply)), turn_(loop, 1), looking_(loop) {
-  target_stamps_ = config_.settings->target_file_stamps;
+  target_stamps_ = config_.settings->file_stamps;
   read_stamp_ = config_.stamp;
   looking_.repeat(1s, [this, &loop] {
-    if (turn_.taken() == 0 && (follows_file_ || !config_.settings->target_file_patterns.empty())) loop.spawn(look());
+    const Settings& settings = *config_.settings;
+    const bool follows_any =
+        follows_file_ || !settings.target_file_patterns.empty() || !settings.contract_files.empty();
+    if (turn_.taken() == 0 && follows_any) loop.spawn(look());
   });
 }
 
@@ -113,7 +117,7 @@ Task<> ConfigWatch::look_at_target_files() {
   const auto loaded = std::make_shared<std::optional<Loaded>>();
   // The main file is not read again: unless it is followed, edits to it wait for the operator's SIGHUP.
   std::function<void()> load = [this, loaded] {
-    const auto stamps = stamps_of_target_files(*config_.settings);
+    const auto stamps = stamps_of_followed_files(*config_.settings);
     if (std::exchange(target_stamps_, stamps) != stamps)
       *loaded = catching_errors(config_.file, [this] { return parse(config_.file, config_.text); });
   };
@@ -140,7 +144,7 @@ bool ConfigWatch::adopt(Loaded loaded) {
     return false;
   }
   config_ = std::move(*loaded);
-  target_stamps_ = config_.settings->target_file_stamps;
+  target_stamps_ = config_.settings->file_stamps;
   loaded_at_ = wall_now();
   spdlog::info("reloaded, with {}", count_of(config_.settings->targets.size(), "target"));
   return true;

@@ -70,7 +70,8 @@ Task<> Experiment::present(Trial& trial) {
   const mcp::Plan plan{.assertions = leads,
                        .reconnects = leads && reconnects,
                        .lists_all = leads && thorough_,
-                       .opens_stream = leads && thorough_};
+                       .opens_stream = leads && thorough_,
+                       .lists_offer = leads && binding_.target->contract};
   const bool first_of_round = &trial == &evidence_.current && trial.answers.empty();
   const Secret token = trial.token ? token_of(trial)->value : Secret();
   Answer answer = co_await ask(token, plan, !first_of_round, leads ? &report_ : nullptr);

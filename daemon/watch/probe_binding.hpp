@@ -16,9 +16,18 @@ struct LongSession : mcp::OpenSession {
   Instant used_at;
 };
 
+/// Where the tokens of one credential for one target come from. All three are null for requests without a token.
+struct TokenSource {
+  std::shared_ptr<oauth::Credential> credential;
+  std::shared_ptr<TokenSupply> supply;
+  SlotPointer slot;
+
+  http::SecretFields authorization(const Secret& token) const;
+};
+
 /// A target with its credential, as one configuration has them. A probe keeps the binding that it began with, so a
 /// reload can never send one target's token to another's address.
-struct ProbeBinding {
+struct ProbeBinding : TokenSource {
   /// What carries over from one probe to the next.
   struct Continuity {
     mcp::Memory memory;
@@ -37,10 +46,8 @@ struct ProbeBinding {
 
   std::shared_ptr<const TargetSettings> target;
   mcp::ReplyReader* reader = nullptr;
-  /// All three are null for an open server.
-  std::shared_ptr<oauth::Credential> credential;
-  std::shared_ptr<TokenSupply> supply;
-  SlotPointer slot;
+  /// For each of its checks.
+  std::vector<TokenSource> tokens_of_checks;
   std::shared_ptr<Continuity> continuity = std::make_shared<Continuity>();
   /// Only with `keep_alive`.
   mutable std::shared_ptr<http::Connection> kept_connection;
@@ -51,6 +58,10 @@ struct ProbeBinding {
 
   /// Presents a token, or none if it is empty. `new_connection` overrides `keep_alive`.
   Task<mcp::Report> present(http::Client& http, Secret token, mcp::Plan plan, bool new_connection) const;
+  /// Tells `own_requests` of what was sent on it.
+  void count_requests(http::Connection& connection) const;
+  /// What the server may have been sent, and so may quote.
+  std::vector<Secret> secrets() const;
   /// Whether it has no token to present, and has just been refused for that. A refusal each round could get it banned.
   bool would_only_be_refused() const;
   void count_refusals(const mcp::Report& report, const Answer& answer) const;

@@ -1,5 +1,6 @@
 #include "daemon/watch/target_watch.hpp"
 
+#include "contract/compare.hpp"
 #include "daemon/watch/experiment.hpp"
 #include "daemon/watch/long_session.hpp"
 #include "probes/oauth/forgeries.hpp"
@@ -21,6 +22,19 @@ void add_judgement(const mcp::Report& report, OtherEraTried& tried) {
   if (!report.protocol_version.empty()) tried.answer.failure.reset();
 }
 
+/// Null unless the target has a contract, and the probe got as far as its lists.
+Task<std::shared_ptr<const ContractDiff>> compare_with_contract(const ProbeBinding& binding, mcp::Report& report) {
+  if (!binding.target->contract || !report.tools) co_return nullptr;
+  contract::Contract offer{report.tools, std::move(report.other_items)};
+  std::function<ContractDiff()> job = [promised = binding.target->contract, offer = std::move(offer),
+                                       secrets = report.secrets] {
+    return contract::abridged(contract::compare(*promised, offer, secrets));
+  };
+  ContractDiff diff = co_await binding.reader->work_out(std::move(job));
+  if (diff.problem.empty()) diff.problem = report.offer_problem;
+  co_return std::make_shared<ContractDiff>(std::move(diff));
+}
+
 }  // namespace
 
 TargetWatch::TargetWatch(const Ports& ports, ProbeBinding binding)
@@ -32,11 +46,23 @@ TargetWatch::TargetWatch(const Ports& ports, ProbeBinding binding)
   const Instant first = ports_.scheduler.next_unscheduled();
   triggered_.set(first, [this, first] { start(first, Kind::scheduled); });
   schedule(first + binding_->target->cadence.interval / 2);
+  bind_checks(false);
+}
+
+void TargetWatch::bind_checks(bool of_another_server) {
+  if (!checks_ && !binding_->target->checks.empty())
+    checks_ = std::make_shared<CheckWatch>(ports_.http, ports_.scheduler, ports_.clock, ports_.observer);
+  if (checks_) checks_->bind(binding_, of_another_server);
+}
+
+void TargetWatch::run_check_soon(const std::string& check, Instant due) {
+  if (checks_) checks_->run_soon(check, due);
 }
 
 void TargetWatch::rebind(ProbeBinding binding, bool of_another_server) {
   const auto earlier = std::exchange(binding_, std::make_shared<ProbeBinding>(std::move(binding)));
   if (earlier->target->cadence.interval != binding_->target->cadence.interval) schedule(steady_now());
+  bind_checks(of_another_server);
   if (!of_another_server) return;
   ++generation_;
   last_audit_.reset();
@@ -46,6 +72,7 @@ void TargetWatch::rebind(ProbeBinding binding, bool of_another_server) {
 void TargetWatch::stop() {
   stopped_ = true;
   ++generation_;
+  if (checks_) checks_->stop();
   scheduled_.cancel();
   triggered_.cancel();
 }
@@ -138,8 +165,12 @@ Task<> TargetWatch::probe(std::shared_ptr<const ProbeBinding> binding, Semaphore
   const bool has_session = !modern && experiment.report().has_session && !experiment.report().failure;
   if (walks && only_signs_in)
     co_await ports_.scheduler.wait_aside(place, walk_sign_in(*binding, experiment.report(), checks.sign_in_age));
+  const Answer last = leading.last();
+  ProbeFinished finished{std::move(experiment.evidence()), began};
+  finished.contract = co_await compare_with_contract(*binding, experiment.report());
   if (generation != generation_) co_return;
-  ports_.observer.probe_finished({std::move(experiment.evidence()), began}, std::move(experiment.report()));
+  ports_.observer.probe_finished(std::move(finished), std::move(experiment.report()));
+  if (checks_) checks_->note_probe(last);
   if (walks && !only_signs_in && !std::exchange(walking_, true)) {
     const bool just_challenged = experiment.whole_anonymous_probe() != nullptr;
     if (just_challenged) challenge_ = std::move(experiment.whole_anonymous_probe());

@@ -1,7 +1,6 @@
 #pragma once
 
-#include "daemon/watch/probe_binding.hpp"
-#include "daemon/watch/probe_scheduler.hpp"
+#include "daemon/watch/check_watch.hpp"
 #include "probes/sign_in/walker.hpp"
 
 namespace mcpcanary {
@@ -27,16 +26,21 @@ class TargetWatch : public std::enable_shared_from_this<TargetWatch> {
   void probe_soon();
   /// Probes it once more at `due`, unless another probe comes first or that could do harm.
   void follow_up(Instant due, bool risks_refusal);
+  void run_check_soon(const std::string& check, Instant due);
   /// Starts no more probes, and drops the result of one in flight.
   void stop();
 
-  /// Whether a probe is under way, or has been triggered.
-  bool busy() const { return probing_ || walking_ || trying_era_ || (triggered_.is_set() && !following_up_); }
+  /// Whether a probe or a check is under way, or has been triggered.
+  bool busy() const {
+    return probing_ || walking_ || trying_era_ || (checks_ && checks_->busy()) ||
+           (triggered_.is_set() && !following_up_);
+  }
   const ProbeBinding& binding() const { return *binding_; }
 
  private:
   enum class Kind { scheduled, triggered, follow_up };
 
+  void bind_checks(bool of_another_server);
   void schedule(Instant after);
   void start(Instant due, Kind kind);
   Task<> run_probe(Instant due, Kind kind, Semaphore::Permit extra);
@@ -55,6 +59,8 @@ class TargetWatch : public std::enable_shared_from_this<TargetWatch> {
   std::size_t position_;
   /// For the walk of a sign-in: the last refusal of a probe without a token.
   std::unique_ptr<mcp::Report> challenge_;
+  /// Null until it has had checks of several steps.
+  std::shared_ptr<CheckWatch> checks_;
   std::optional<Instant> last_audit_;
   bool probing_ = false;
   bool walking_ = false;

@@ -4,10 +4,12 @@
 #include "base/json.hpp"
 #include "base/text.hpp"
 #include "base/version.hpp"
+#include "contract/compare.hpp"
 #include "daemon/control/parameters.hpp"
 #include "diagnosis/rules/sign_in_rules.hpp"
 #include "storage/history.hpp"
 #include "storage/incidents.hpp"
+#include "storage/tools.hpp"
 
 namespace mcpcanary::web {
 namespace {
@@ -118,6 +120,38 @@ Json sign_in_json(const SignInWalk& walk) {
                      {"summary", in_words(check)}});
   }
   return {{"issuer", text_or_null(walk.issuer)}, {"walked_at", rfc3339(walk.at)}, {"steps", std::move(steps)}};
+}
+
+Json checks_json(const TargetStatus& target) {
+  Json checks = Json::array();
+  for (std::size_t nth = 0; nth < target.checks.size(); ++nth) {
+    const CheckRun run = target.last_run_of(nth);
+    Json steps = Json::array();
+    for (const StepResult& step : run.steps) {
+      steps.push_back({{"action", step.action},
+                       {"outcome", step.outcome},
+                       {"expected", text_or_null(step.expected)},
+                       {"got", text_or_null(step.got)},
+                       {"summary", step.in_words()},
+                       {"duration_seconds", step.outcome == StepOutcome::skipped ? Json() : Json(step.seconds)}});
+    }
+    const bool ran = run.steps.front().outcome != StepOutcome::skipped;
+    checks.push_back({{"name", run.check},
+                      {"outcome", run.outcome()},
+                      {"cause", run.doubt.empty() ? Json(run.cause) : Json()},
+                      {"summary", run.summary(target.settings->name)},
+                      {"ran_at", ran ? Json(rfc3339(run.at)) : Json()},
+                      {"duration_seconds", ran ? Json(run.seconds) : Json()},
+                      {"steps", std::move(steps)}});
+  }
+  return checks;
+}
+
+Json contract_json(const TargetStatus& target) {
+  if (target.settings->contract_file.empty()) return nullptr;
+  Json shown = contract::as_json(target.contract_diff());
+  shown["file"] = target.settings->contract_file;
+  return shown;
 }
 
 Reply list_targets(control::Parameters query, control::Context& context) {
@@ -264,6 +298,8 @@ Json public_json(const TargetStatus& target) {
           {"prompts", target.prompts},
           {"sign_in", target.sign_in ? sign_in_json(*target.sign_in) : Json()},
           {"traffic", target.traffic ? traffic_json(*target.traffic) : Json()},
+          {"checks", checks_json(target)},
+          {"contract", contract_json(target)},
           {"witnesses", target.witnesses},
           {"guarded_step", target.unguarded ? Json("none") : Json(target.guarded_step)},
           {"token_problems", target.token_problems},

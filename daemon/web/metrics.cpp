@@ -128,6 +128,36 @@ void add_targets(Exposition& out, const Snapshot& snapshot) {
   for (const auto& [state, count] : snapshot.targets_by_state()) out.add({{"state", name_of(state)}}, count);
 }
 
+void add_checks(Exposition& out, const Snapshot& snapshot) {
+  const auto each = [&](const char* family, const char* help, auto value) {
+    out.family(family, help);
+    for (const auto& target : snapshot.targets) {
+      for (std::size_t nth = 0; nth < target->checks.size(); ++nth) {
+        const Fields labels = {{"target", target->settings->name}, {"check", target->settings->checks[nth].name}};
+        out.add(labels, std::invoke(value, target->checks[nth]));
+      }
+    }
+  };
+  const auto of_last_run = [](auto value) {
+    return [value](const CheckStatus& check) {
+      const bool known = check.last_run && check.last_run->outcome() != StepOutcome::unknown;
+      return known ? std::optional(std::invoke(value, *check.last_run)) : std::nullopt;
+    };
+  };
+  each("check_success", "Whether the last run of a check passed. It is absent while that shows nothing.",
+       of_last_run([](const CheckRun& run) { return !run.cause; }));
+  each("check_duration_seconds", "How long the last run of a check took.", of_last_run(&CheckRun::seconds));
+  each("check_last_run_timestamp_seconds", "When the last run of a check began.", of_last_run(&CheckRun::at));
+  each("check_runs_total", "Runs of a check that passed or failed.", &CheckStatus::runs);
+  each("check_failures_total", "Runs of a check that failed.", &CheckStatus::failures);
+
+  out.family("contract_success", "Whether the last probe found no change that breaks the target's contract.");
+  for (const auto& target : snapshot.targets) {
+    if (const auto& diff = target->contract; diff && (diff->breaks() || diff->holds()))
+      out.add({{"target", target->settings->name}}, diff->holds());
+  }
+}
+
 void add_traffic(Exposition& out, const Snapshot& snapshot) {
   auto read = snapshot.targets;
   std::erase_if(read, [](const auto& target) { return !target->traffic; });
@@ -234,7 +264,8 @@ void add_own_health(Exposition& out, const Snapshot& snapshot) {
 
 std::string render_metrics(const Snapshot& snapshot) {
   Exposition out(snapshot.targets.size());
-  for (const auto add : {add_targets, add_traffic, add_incidents, add_issuers, add_credentials, add_own_health})
+  for (const auto add :
+       {add_targets, add_checks, add_traffic, add_incidents, add_issuers, add_credentials, add_own_health})
     add(out, snapshot);
   return out.finish();
 }

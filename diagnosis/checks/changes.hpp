@@ -3,6 +3,7 @@
 #include <variant>
 
 #include "diagnosis/baseline.hpp"
+#include "diagnosis/check_run.hpp"
 #include "diagnosis/rules/target_rules.hpp"
 #include "diagnosis/sign_in.hpp"
 #include "diagnosis/tools.hpp"
@@ -22,6 +23,20 @@ struct FollowUp {
   Instant due;
   /// It is likely to be refused, which counts toward a ban.
   bool risks_refusal = false;
+};
+
+/// A check of several steps is in doubt, so its next run should not wait for its own pace.
+struct RunCheckSoon {
+  std::string target;
+  std::string check;
+  Instant due;
+};
+
+/// Is answered by ToolsCompared.
+struct CompareTools {
+  std::string target;
+  SharedTools before;
+  SharedTools after;
 };
 
 /// Is answered by OtherPeersTried.
@@ -125,6 +140,12 @@ struct ShowSignIn {
   std::shared_ptr<const SignInWalk> walk;
 };
 
+/// For the status.
+struct ShowCheckRun {
+  std::string target;
+  std::shared_ptr<const CheckRun> run;
+};
+
 /// For the status, with the cause and the summary of the fault that users meet.
 struct ShowHealth {
   std::string target;
@@ -147,10 +168,11 @@ struct ShowTraffic {
   std::optional<double> baseline_share;
 };
 
-using Action = std::variant<ProbeNow, FollowUp, TryOtherPeers, AskIssuer, AskCredential, CheckTokenEndpoints,
-                            SampleSigners, MintForRepair, RenewTokens, DropWitness, RegroupIssuers, LogKeyEvent,
-                            SaveIssuer, MergeStoredIssuer, SaveAcceptance, DeleteAcceptances, SaveTools, SaveBaseline,
-                            ShowSignIn, ShowHealth, ReadTrafficOften, ShowTraffic>;
+using Action =
+    std::variant<ProbeNow, FollowUp, TryOtherPeers, AskIssuer, AskCredential, CheckTokenEndpoints, SampleSigners,
+                 MintForRepair, RenewTokens, DropWitness, RegroupIssuers, LogKeyEvent, SaveIssuer, MergeStoredIssuer,
+                 SaveAcceptance, DeleteAcceptances, SaveTools, SaveBaseline, ShowSignIn, ShowHealth, ReadTrafficOften,
+                 ShowTraffic, RunCheckSoon, CompareTools, ShowCheckRun>;
 
 struct Changes {
   std::vector<Action> actions;

@@ -29,7 +29,7 @@ double share_of_lifetime(Duration part, Duration lifetime, double least) {
 }
 
 double share_of_signed_in(const State& state, const TargetRecord& target, const Subject& check, const Fault& fault) {
-  if (check.topic == Topic::session) return share_of_some_users;
+  if (has(std::array{Topic::session, Topic::steps, Topic::contract}, check.topic)) return share_of_some_users;
   if (check.topic != Topic::traffic) return fault.finding.severity == Severity::warning ? share_of_some_users : 1;
   const SpikeRecord* spike = find_in(state.spikes, check.owner);
   const double usual = target.baseline.traffic.accepted;

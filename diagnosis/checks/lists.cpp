@@ -3,7 +3,9 @@
 namespace mcpcanary::correlation {
 namespace {
 
-Finding describe_changes(const std::string& target, const ToolDigests& before, const ToolDigests& after) {
+Finding describe_changes(const ToolsCompared& compared) {
+  const ToolDigests& before = *compared.before;
+  const ToolDigests& after = *compared.after;
   std::map<std::string, std::vector<std::string>> changes;
   for (const auto& [name, digest] : after) {
     const ToolDigest* earlier = find_in(before, name);
@@ -18,14 +20,19 @@ Finding describe_changes(const std::string& target, const ToolDigests& before, c
     if (!after.contains(tool.first)) changes["removed"].push_back(tool.first);
   }
   std::vector<std::string> briefly;
-  std::vector<std::string> in_full;
-  for (const auto& [what, names] : changes) {
-    briefly.push_back(what + " " + printable(join_some(names)));
-    in_full.push_back("It " + what + " " + printable(join_some(names, 50), 2000));
-  }
-  Finding finding = finding_of(Cause::tools_changed, target, {{"detail", join(briefly, "; ")}});
-  finding.evidence = std::move(in_full);
+  for (const auto& [what, names] : changes) briefly.push_back(what + " " + printable(join_some(names)));
+  Finding finding = finding_of(Cause::tools_changed, compared.target, {{"detail", join(briefly, "; ")}});
   finding.wording_key = finding.summary;
+  // An alert shows only the first lines, which a long run of names must not fill.
+  if (changes.contains("removed"))
+    finding.evidence = {"It removed " + printable(join_some(changes["removed"], 50), 2000)};
+  std::ranges::move(compared.diff.in_words(), std::back_inserter(finding.evidence));
+  if (changes.contains("added"))
+    finding.evidence.push_back("It added " + printable(join_some(changes["added"], 50), 2000));
+  if (const std::size_t breaks = compared.diff.count(ChangeKind::breaking) + changes["removed"].size(); breaks > 0)
+    finding.summary += fmt::format(" This makes {} for its clients.", count_of(breaks, "breaking change"));
+  if (compared.diff.gravest() == ChangeKind::wording && changes["added"].empty() && changes["removed"].empty())
+    finding.severity = Severity::info;
   if (!after.empty()) return finding;
   finding.summary += " Its list is now empty.";
   finding.remedy =
@@ -45,18 +52,24 @@ void keep_tools(Turn& turn, TargetRecord& target, SharedTools listed) {
   turn.ask(SaveTools{target.name(), target.tools});
 }
 
+/// Targets that list the same tools then share one copy. Earlier releases stored no definitions.
+void adopt_equal_list(Turn& turn, TargetRecord& target, const SharedTools& listed) {
+  if (!has_definitions(*target.tools.digests) && has_definitions(*listed)) return keep_tools(turn, target, listed);
+  target.tools.digests = listed;
+}
+
 bool is_known_empty(const Turn& turn, const TargetRecord& target) {
   const Fault* fault = turn.faults.find(target.check(Topic::tools));
   return fault != nullptr && fault->hurts != Hurts::nobody;
 }
 
 /// A change that every session shows becomes the known list. One that only some show stays a fault while it lasts.
-void note_changed_tools(Turn& turn, TargetRecord& target, SharedTools changed) {
+void note_changed_tools(Turn& turn, TargetRecord& target, ToolsCompared& compared) {
   const Subject notice = target.check(Topic::tools);
   const Subject check = target.check(Topic::tools, "pending");
   const bool was_empty = is_known_empty(turn, target);
-  if (was_empty && changed->empty()) return turn.faults.interrupt(notice);
-  Fault fault = fault_for(target, describe_changes(target.name(), *target.tools.digests, *changed));
+  SharedTools& changed = compared.after;
+  Fault fault = fault_for(target, describe_changes(compared));
   if (changed->empty()) fault.hurts = Hurts::signed_in;
   std::uint64_t way = 1;
   for (const auto& [name, tool] : *changed)
@@ -68,6 +81,11 @@ void note_changed_tools(Turn& turn, TargetRecord& target, SharedTools changed) {
   turn.faults.succeed(check, notice);
   // The last list with tools stays the known one, so that their return is no change.
   if (!changed->empty()) keep_tools(turn, target, std::move(changed));
+}
+
+bool is_as_in_contract(const ContractDiff& diff) {
+  return diff.problem.empty() && diff.total() == diff.changes.size() &&
+         std::ranges::count(diff.changes, "tool", &ContractChange::noun) == 0;
 }
 
 void check_for_changes(Turn& turn, TargetRecord& target, const ProbeFinished& probe) {
@@ -82,12 +100,16 @@ void check_for_changes(Turn& turn, TargetRecord& target, const ProbeFinished& pr
     target.tool_changes = {};
     return keep_tools(turn, target, listed);
   }
+  // What breaks a contract has its own incident, and what the contract says has been reviewed.
+  if (probe.contract && turn.faults.tries(target.check(Topic::contract)).failing()) return;
+  if (probe.contract && is_as_in_contract(*probe.contract) && *listed != *known) keep_tools(turn, target, listed);
   std::vector<std::string>& flawed = target.baseline.flawed_tools;
   SharedTools changed = target.tool_changes.observe(known, listed);
-  if (changed && (flawed.empty() || !differ_only_in(flawed, *known, *changed)))
-    return note_changed_tools(turn, target, std::move(changed));
-  // Targets that list the same tools then share one copy.
-  if (listed != known && *listed == *known) known = listed;
+  if (changed && (flawed.empty() || !differ_only_in(flawed, *known, *changed))) {
+    if (changed->empty() && is_known_empty(turn, target)) return turn.faults.interrupt(target.check(Topic::tools));
+    return turn.ask(CompareTools{target.name(), known, std::move(changed)});
+  }
+  if (listed != known && *listed == *known) adopt_equal_list(turn, target, listed);
   if (!flawed.empty() && probe.flaws.empty() && !turn.faults.tries(target.check(Topic::tool_list)).troubled()) {
     if (changed) keep_tools(turn, target, std::move(changed));
     turn.set_baseline(target, flawed, {});
@@ -164,6 +186,16 @@ void check_lists(Turn& turn, TargetRecord& target, const ProbeFinished& probe, c
     check_objections(turn, target, probe.objections);
   if (probe.other_lists && !verdict.own) check_other_lists(turn, target, *probe.other_lists);
   if (target.policy->tools_changed) check_for_changes(turn, target, probe);
+}
+
+void handle(Turn& turn, ToolsCompared& compared) {
+  TargetRecord* target = watched_target(turn.state, compared.target);
+  if (target == nullptr || !target->policy->tools_changed || target->tools.url != target->policy->url.shown() ||
+      *target->tools.digests != *compared.before)
+    return;
+  note_changed_tools(turn, *target, compared);
+  follow_up(turn, *target, turn.steady, false);
+  update_health(turn, *target);
 }
 
 void accept_empty_list(Turn& turn, TargetRecord& target) {

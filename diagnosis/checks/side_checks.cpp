@@ -1,18 +1,6 @@
 #include "diagnosis/checks/turn.hpp"
 
 namespace mcpcanary::correlation {
-namespace {
-
-/// Where any request may fail, or a replica may lack a key, a few failures of one session show nothing.
-bool any_request_may_fail(const Faults& faults, const TargetRecord& target) {
-  const auto keeps_keys_from_servers = [&](const Subject& check) {
-    return (check.topic == Topic::availability || check.is_about_keys()) && faults.find(check) != nullptr;
-  };
-  return faults.tries(target.check()).suspected() ||
-         std::ranges::any_of(faults.checks_of(Scope::issuer, target.issuer_name()), keeps_keys_from_servers);
-}
-
-}  // namespace
 
 void check_certificate(Turn& turn, const TargetRecord& target, const Validity& certificate) {
   const Subject check = target.check(Topic::certificate);

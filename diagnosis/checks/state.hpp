@@ -159,6 +159,10 @@ struct TargetRecord {
   KnownTools tools;
   std::string protocol_version;
   ToolChanges tool_changes;
+  /// From its contract to the latest list. Null without either.
+  std::shared_ptr<const ContractDiff> contract;
+  /// The tool or resource at which its latest probe failed, such as "tool search".
+  std::string failed_item;
   Baseline baseline;
   /// Of its requests, while they went on working.
   RecentChanges changes;
@@ -180,6 +184,8 @@ struct TargetRecord {
   Subject issuers_check(Topic topic) const { return {Scope::issuer, issuer_name(), topic}; }
   /// A step that stops users and one that only breaks a rule are checked apart.
   Subject sign_in_check(SignInOutcome outcome) const { return check(Topic::sign_in, name_of(outcome)); }
+  /// `topic` is `steps`, or `refusal` for a step that is let in.
+  Subject step_check(Topic topic, const std::string& name) const { return check(topic, "check " + name); }
   Subject era_check(bool modern) const { return check(Topic::revision, modern ? "modern" : "legacy"); }
 };
 

@@ -40,6 +40,8 @@ void handle(Turn& turn, ProbeFinished& probe) {
   const bool answered = evidence.current.first().status != 0;
   remember(turn, *target, evidence, verdict, probe.began);
   note_peer(turn.state, target->peer, probe.peer, answered);
+  check_contract(turn, *target, probe);
+  target->failed_item = evidence.leading().last().item;
   check_probe(turn, *target, verdict, evidence, probe.began);
   check_tokens(turn, *target, verdict, evidence, probe.began);
   if (answered) check_trust_in_compromised_keys(turn, *target, evidence);
@@ -50,6 +52,7 @@ void handle(Turn& turn, ProbeFinished& probe) {
   if (probe.tools) note_era(turn, *target, probe.modern);
   if (probe.tools) check_lists(turn, *target, probe, verdict);
 
+  review_step_checks(turn, *target);
   ask_for_new_token(turn, *target, verdict, evidence);
   if (target->issuer != nullptr) note_awaited_probe(turn, *target->issuer, evidence.target, probe.began);
   note_probe_for_spike(turn, *target, probe.began);
@@ -69,6 +72,14 @@ Fault fault_for(const TargetRecord& target, Finding finding) {
   const Hurts hurts = info_of(finding.cause).hurts;
   const bool only_a_risk = finding.severity != Severity::critical && hurts > Hurts::owner;
   return {.finding = std::move(finding), .hurts = only_a_risk ? Hurts::nobody : hurts};
+}
+
+bool any_request_may_fail(const Faults& faults, const TargetRecord& target) {
+  const auto keeps_keys_from_servers = [&](const Subject& check) {
+    return (check.topic == Topic::availability || check.is_about_keys()) && faults.find(check) != nullptr;
+  };
+  return faults.tries(target.check()).suspected() ||
+         std::ranges::any_of(faults.checks_of(Scope::issuer, target.issuer_name()), keeps_keys_from_servers);
 }
 
 void add_share(Finding& finding, const Persistence& tries) {
@@ -93,7 +104,8 @@ void note_success(Turn& turn, const TargetRecord& target, const Subject& check, 
 void follow_up(Turn& turn, const TargetRecord& target, Instant began, bool was_refused) {
   constexpr int tries_in_an_interval = 6;
   // A follow-up does not make these checks, or would add to what they complain of.
-  constexpr std::array unhelped = {Topic::revision, Topic::auth, Topic::throttling, Topic::other_lists};
+  constexpr std::array unhelped = {Topic::revision,    Topic::auth,  Topic::throttling,
+                                   Topic::other_lists, Topic::steps, Topic::refusal};
   if (target.policy->single_pass || turn.steady < target.follow_ups_from) return;
   bool wanted = false;
   for (const Subject& check : turn.faults.checks_of(Scope::target, target.name())) {

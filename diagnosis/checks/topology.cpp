@@ -127,6 +127,9 @@ void end_dropped_checks(Turn& turn, TargetRecord& target) {
         {Topic::certificate, policy.url.scheme != "https"},
         {Topic::session, policy.credential.empty()},
         {Topic::other_lists, policy.tools_only},
+        {Topic::contract, policy.contract_file.empty()},
+        {Topic::steps, !is_configured(target, check)},
+        {Topic::refusal, !is_configured(target, check)},
         {Topic::sign_in, policy.sign_in.empty()},
         {Topic::auth, !policy.audit_interval && (!policy.expect_auth || check.key.empty())},
         {Topic::revision, policy.pinned || !target.baseline.speaks(check == target.era_check(true))}};
@@ -149,6 +152,7 @@ void set_target(Turn& turn, TargetRecord& target, const std::shared_ptr<const Ta
     target.walk.reset();
   }
   if (policy->sign_in.empty()) target.walk.reset();
+  if (policy->contract_file.empty()) target.contract.reset();
   // After an edit of its credential, other claims are the operator's doing and not the issuer's.
   const std::uint64_t asked_with =
       credential == nullptr ? 0 : stable_hash(credential->identity + credential->policy->resource);

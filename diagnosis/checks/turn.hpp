@@ -74,6 +74,8 @@ void handle(Turn& turn, const ProbeSkipped& skipped);
 Fault fault_for(const TargetRecord& target, Finding finding);
 void note_failure(Turn& turn, const TargetRecord& target, const Subject& check, Fault fault, FailedTry failure = {1});
 void note_success(Turn& turn, const TargetRecord& target, const Subject& check, const char* ending = "Recovered");
+/// Where any request may fail, or a replica may lack a key, a few failures of one session show nothing.
+bool any_request_may_fail(const Faults& faults, const TargetRecord& target);
 /// Adds the share to the words, if only some tries fail.
 void add_share(Finding& finding, const Persistence& tries);
 /// Asks for another probe soon, if any of the target's checks is in doubt.
@@ -118,7 +120,20 @@ void handle(Turn& turn, const EnforcementChecked& checked);
 // lists.cpp: tools that change, replies that clients refuse, and the other lists.
 Fault objected_to(const TargetRecord& target, const Subject& check, const std::string& objections);
 void check_lists(Turn& turn, TargetRecord& target, const ProbeFinished& probe, const Verdict& verdict);
+void handle(Turn& turn, ToolsCompared& compared);
 void accept_empty_list(Turn& turn, TargetRecord& target);
+
+// contract.cpp: what a target lists, against what it has promised.
+void check_contract(Turn& turn, TargetRecord& target, const ProbeFinished& probe);
+/// Makes the fault follow from a breaking change of the item that it is about, if there is one.
+void follow_contract(const TargetRecord& target, const std::string& item, Fault& fault);
+
+// steps.cpp: the runs of a target's checks of several steps.
+void handle(Turn& turn, const CheckRan& ran);
+/// After a probe, which may explain their failures or no longer do so.
+void review_step_checks(Turn& turn, const TargetRecord& target);
+/// Whether a check of the topic `steps` or `refusal` is still one that the target has.
+bool is_configured(const TargetRecord& target, const Subject& check);
 
 // eras.cpp: a server that spoke both eras loses one.
 void note_era(Turn& turn, TargetRecord& target, bool modern);

@@ -30,6 +30,7 @@ class ToolChanges {
         differences_[name].*part = digest.*part;
         if (earlier[name].*part == 0 || earlier[name].*part == digest.*part) changed[name].*part = digest.*part;
       }
+      if (changed[name] != known->at(name) || !changed[name].definition) changed[name].definition = digest.definition;
     }
     if (changed == *known) return nullptr;
     return changed == *listed ? listed : std::make_shared<ToolDigests>(std::move(changed));

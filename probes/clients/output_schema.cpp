@@ -3,7 +3,6 @@
 #include <cmath>
 #include <map>
 
-#include "base/encoding.hpp"
 #include "base/json.hpp"
 #include "base/text.hpp"
 
@@ -153,22 +152,13 @@ class Simplifier {
   }
 
   Json follow(const std::string& reference, int depth) {
-    const Json* target = reference.starts_with('#') ? find(reference.substr(1)) : nullptr;
+    const Json* target = value_at_fragment(root_, reference);
     if (target != nullptr) return ++visits_[reference] > most_visits_ ? Json(true) : simplify(*target, depth);
     // Clients know the drafts' own schemas, and resolve addresses that a schema gives its parts.
     if (!own_addresses_) own_addresses_ = has_own_addresses(root_);
     if (!contains(reference, "//json-schema.org/") && !*own_addresses_)
       note("has a $ref to nothing, " + printable(reference, 100));
     return true;
-  }
-
-  const Json* find(const std::string& fragment) const {
-    try {
-      const std::string pointer = form_unescape(replace_all(fragment, "+", "%2B"));
-      return &root_.at(Json::json_pointer(pointer == "/" ? "" : pointer));
-    } catch (const Json::exception&) {
-      return nullptr;
-    }
   }
 
   const Json& root_;

@@ -184,7 +184,8 @@ Result<void> CurlTransfer::prepare_transport(const Transport& transport) {
 
 int CurlTransfer::on_connected(void* self, char* peer, char* /*local*/, int /*peer_port*/, int /*local_port*/) {
   auto& transfer = *static_cast<CurlTransfer*>(self);
-  transfer.connected_ = true;
+  // libcurl comes here a second time only to repeat the request.
+  if (std::exchange(transfer.connected_, true) && transfer.request_.at_most_once) return CURL_PREREQFUNC_ABORT;
   if (!transfer.proxied_) transfer.response_.reach = reach_of(peer).value_or(Reach::internet);
   return CURL_PREREQFUNC_OK;
 }
@@ -307,6 +308,8 @@ Error CurlTransfer::explain(CURLcode code) const {
   switch (code) {
     case CURLE_COULDNT_RESOLVE_HOST:
       return {Fault::dns, fmt::format("the name {} does not resolve", host)};
+    case CURLE_ABORTED_BY_CALLBACK:
+      return {Fault::connect, "the connection closed without a reply"};
     case CURLE_COULDNT_RESOLVE_PROXY:
       return {Fault::dns, "the proxy's name does not resolve"};
     case CURLE_COULDNT_CONNECT: {

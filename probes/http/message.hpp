@@ -32,6 +32,8 @@ struct Request {
   bool follow_any_redirect = false;
   /// It only connects, to see whether the peer can be reached.
   bool connect_only = false;
+  /// It has side effects, so it is not sent again if a connection that was used before closes without a reply.
+  bool at_most_once = false;
   /// For a caller that follows them itself.
   bool follow_no_redirect = false;
   /// Set if the reply may be large, so that reading it gives way to other work. The seconds that this costs add up

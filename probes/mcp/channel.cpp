@@ -2,6 +2,7 @@
 
 #include "base/text.hpp"
 #include "probes/clients/messages.hpp"
+#include "probes/clients/output_schema.hpp"
 
 namespace mcpcanary::mcp {
 namespace {
@@ -129,7 +130,10 @@ Attempt<void> Channel::note_objections(const clients::Objections& objections, co
 Task<Attempt<void>> Channel::check_output(Json schema, Json result) {
   if (!options_.strict) co_return Attempt<void>();
   const Instant began = steady_now();
-  const auto objections = co_await reader_.check_output(std::move(schema), std::move(result));
+  std::function<clients::Objections()> job = [schema = std::move(schema), result = std::move(result)] {
+    return clients::objections_to_output(schema, result);
+  };
+  const auto objections = co_await reader_.work_out(std::move(job));
   add_own_time(began);
   co_return note_objections(objections, "tools/call");
 }
@@ -155,7 +159,6 @@ Task<Attempt<Json>> Channel::exchange(Json message, int id, Fields headers) {
   co_return reply;
 }
 
-// This time must not count against the server.
 void Channel::add_own_time(Instant began) {
   const auto taken = steady_now() - began;
   model_.deadline += taken;
@@ -167,6 +170,8 @@ Task<Result<ReplyPointer>> Channel::parse(std::string text, int id) {
   report_.bytes += text.size();
   std::optional<Listing> listing;
   if (listing_) listing = {id, revision_ == modern_revision, options_.called_tool};
+  if (listing_ && options_.needs_definitions && report_.bytes <= limits::contract_bytes)
+    listing->definitions = contract::Definition::needed;
   auto reply = co_await reader_.read(std::move(text), std::move(listing));
   if (reply) last_reply_ = *reply;
   add_own_time(began);

@@ -20,6 +20,8 @@ class Channel {
     bool returns_cookies = false;
     /// As in `Listing`.
     std::string called_tool = {};
+    /// Whether every tool's definition must be kept, even if the process holds many already.
+    bool needs_definitions = false;
   };
 
   /// Every request starts as a copy of `model`, with its URL, headers and deadline. What is learnt about the
@@ -40,6 +42,9 @@ class Channel {
   /// Ends the session, if there is one, even after the deadline.
   Task<> close();
 
+  /// Time that has passed since `began` does not count against the server.
+  void add_own_time(Instant began);
+
   /// Sent as MCP-Protocol-Version from now on; empty for no header.
   void set_revision(std::string revision) { revision_ = std::move(revision); }
   const std::string& revision() const { return revision_; }
@@ -51,6 +56,8 @@ class Channel {
   bool has_returned_cookies() const { return options_.returns_cookies && !cookies_.empty(); }
   /// Whether the server keeps state for this conversation, in either transport.
   bool is_stateful() const { return has_session() || legacy_stream_; }
+  /// For every request from now on.
+  void send_at_most_once() { model_.at_most_once = true; }
   void reconnect() { connection_.renew(); }
 
  private:
@@ -72,7 +79,6 @@ class Channel {
   static Task<std::optional<SseEvent>> next_event(Stream& stream);
   Task<Attempt<Json>> exchange(Json message, int id, Fields headers);
   Attempt<Json> result_in(const Json& response);
-  void add_own_time(Instant began);
   Task<Attempt<Json>> read_event_reply(Stream& stream, int id);
   Task<Result<ReplyPointer>> parse(std::string text, int id);
   Task<Attempt<Json>> read_json_reply(http::Transfer& transfer, int id);

@@ -44,6 +44,12 @@ tl::unexpected<Failure> lacks_list(const Json& result, const std::string& noun) 
   return failure;
 }
 
+tl::unexpected<Failure> lacks_items(const std::string& noun, const std::vector<std::string>& missing) {
+  auto failure = failed(Failure::Kind::assertion, fmt::format("it does not list the {} {}", noun, join_some(missing)));
+  failure.value().item = noun + " " + missing.front();
+  return failure;
+}
+
 /// A list that is not asked for with the right scope, or at the right pace, says nothing about what users get.
 bool shows_a_broken_list(const Failure& failure) {
   const http::Response& response = failure.response;
@@ -63,16 +69,56 @@ Task<Attempt<void>> Conversation::run(Task<Attempt<Greeting>> greeting, Memory& 
   if (outcome && plan_.until >= Step::call && (target_.call || target_.read)) {
     begin(Step::call, Phase::call);
     if (target_.call) outcome = co_await call_tool();
+    if (!outcome) outcome.error().item = "tool " + target_.call->tool;
     if (outcome && target_.read) outcome = co_await read_resource();
+    if (!outcome && outcome.error().item.empty()) outcome.error().item = "resource " + target_.read->uri;
   }
   end_step();
-  if (outcome) co_return outcome;
-  Failure& failure = outcome.error();
+  if (!outcome) complete(outcome.error());
+  const bool can_go_on =
+      outcome || has(std::array{Failure::Kind::tool, Failure::Kind::assertion}, outcome.error().kind);
+  if (plan_.lists_offer && report_.tools) co_await list_offer(can_go_on);
+  co_return outcome;
+}
+
+Task<Attempt<void>> Conversation::begin_steps(Task<Attempt<Greeting>> greeting, bool calls_tools) {
+  auto opened = co_await open(std::move(greeting));
+  if (!opened) {
+    complete(opened.error());
+    co_return opened;
+  }
+  Memory unkept;
+  // A credential may be allowed to call a tool that it may not list.
+  if (calls_tools) co_await list_tools(unkept);
+  step_ = Step::call;
+  channel_.send_at_most_once();
+  co_return opened;
+}
+
+Task<Attempt<Json>> Conversation::take_step(StepAction action, std::string subject, Json arguments) {
+  Attempt<Json> result;
+  if (action == StepAction::call) {
+    const ToolDigest* tool = report_.tools ? find_in(*report_.tools, subject) : nullptr;
+    Json definition = tool == nullptr ? Json() : contract::definition_of(*tool);
+    result = co_await call(std::move(subject), std::move(arguments), std::move(definition));
+  } else if (action == StepAction::read) {
+    result = co_await read(std::move(subject));
+  } else {
+    // The protocol allows a prompt only strings.
+    for (Json& value : arguments) value = as_text(value);
+    Json params = {{"name", subject}, {"arguments", std::move(arguments)}};
+    result = co_await ask_by_name("prompts/get", std::move(params), Fields(), subject);
+    if (result && !member(*result, "messages").is_array()) result = lacks_list(*result, "message");
+  }
+  if (!result) complete(result.error());
+  co_return result;
+}
+
+void Conversation::complete(Failure& failure) const {
   failure.step = step_;
   if (greeting_ && !modern() && channel_.is_stateful() && failure.code != method_not_found &&
       says_session_is_unknown(failure.response))
     failure.kind = Failure::Kind::lost_session;
-  co_return outcome;
 }
 
 /// What does not belong to a step: connecting, and the monitor's own work.
@@ -117,8 +163,8 @@ Task<Attempt<Json>> Conversation::ask(const std::string& method, Json params, Fi
   return channel_.request(method, std::move(params), {});
 }
 
-Task<Attempt<void>> Conversation::list_pages(std::string noun, ReadPage read_page, bool only_first) {
-  const std::string method = noun + "s/list";
+Task<Attempt<void>> Conversation::list_pages(std::string method, std::string noun, ReadPage read_page,
+                                             bool only_first) {
   std::set<std::string> cursors;
   for (Json params = Json::object(); cursors.size() < limits::tool_pages;) {
     auto page = co_await ask(method, params, Fields());
@@ -150,7 +196,7 @@ Task<Attempt<void>> Conversation::list_tools(Memory& memory) {
   report_.flaws = {};
   if (greeting_->has_tools || target_.call || !target_.expect_tools.empty()) {
     ReadPage read_page = [&](const Json& result) { return add_page(result, pages); };
-    auto listed = co_await list_pages("tool", std::move(read_page), false);
+    auto listed = co_await list_pages("tools/list", "tool", std::move(read_page), false);
     if (!listed && (greeting_->has_tools || listed.error().code != method_not_found)) co_return listed;
   }
   report_.tools = tools_in(pages, report_.secrets);
@@ -158,7 +204,7 @@ Task<Attempt<void>> Conversation::list_tools(Memory& memory) {
   (plan_.only_in == Era::unknown ? memory.tool_pages : memory.other_tool_pages) = std::move(pages);
   std::vector<std::string> missing = plan_.assertions ? target_.expect_tools : std::vector<std::string>();
   std::erase_if(missing, [&](const std::string& name) { return report_.tools->contains(name); });
-  if (!missing.empty()) co_return failed(Failure::Kind::assertion, "it does not list the tool " + join_some(missing));
+  if (!missing.empty()) co_return lacks_items("tool", missing);
   co_return Attempt<void>();
 }
 
@@ -192,14 +238,14 @@ Task<Attempt<void>> Conversation::list_names(const List& list) {
     }
     return {};
   };
-  auto listed = co_await list_pages(list.noun, std::move(read_page), missing.empty());
+  auto listed = co_await list_pages(list.noun + "s/list", list.noun, std::move(read_page), missing.empty());
   if (!listed) {
     listed.error().method = list.noun + "s/list";
     co_return listed;
   }
   list.count = count;
   if (missing.empty()) co_return listed;
-  co_return failed(Failure::Kind::assertion, fmt::format("it does not list the {} {}", list.noun, join_some(missing)));
+  co_return lacks_items(list.noun, missing);
 }
 
 // For a server without tools these lists are the service. Beside tools, a broken one is noted and fails nothing.
@@ -228,6 +274,45 @@ Task<Attempt<void>> Conversation::list_others() {
   co_return unknown_method;
 }
 
+Task<Attempt<void>> Conversation::list_items(const contract::List& list) {
+  contract::Items items;
+  ReadPage read_page = [&](const Json& result) -> Attempt<void> {
+    if (report_.bytes > limits::contract_bytes)
+      return failed(Failure::Kind::protocol, "its lists are larger than " + size_in_words(limits::contract_bytes));
+    const auto added = contract::add_items(list, result, items);
+    return added ? Attempt<void>() : failed(Failure::Kind::protocol, added.error());
+  };
+  Attempt<void> listed;
+  if (&list == &contract::prompts ? greeting_->has_prompts : greeting_->has_resources)
+    listed = co_await list_pages(list.method, list.noun, std::move(read_page), false);
+  if (!listed && listed.error().code != method_not_found) co_return listed;
+  report_.other_items[list.key] = std::move(items);
+  co_return Attempt<void>();
+}
+
+// This comes last and fails nothing, so that a long list cannot make a healthy server look slow or down.
+Task<> Conversation::list_offer(bool can_ask) {
+  const int status = report_.http_status;
+  const Instant began = steady_now();
+  const double own_seconds = *report_.own_seconds;
+  const clients::Objections objections = report_.objections;
+  report_.other_items.clear();
+  report_.offer_problem =
+      has_definitions(*report_.tools) ? "" : "its tools are larger than " + size_in_words(limits::contract_bytes);
+  for (const contract::List* list : contract::other_lists) {
+    const contract::Items* held = target_.contract ? find_in(target_.contract->others, list->key) : nullptr;
+    if (target_.contract ? held == nullptr || held->empty() : target_.tools_only) continue;
+    Attempt<void> listed = failed(Failure::Kind::protocol, "the probe failed first");
+    if (can_ask) listed = co_await list_items(*list);
+    if (!listed && report_.offer_problem.empty())
+      report_.offer_problem =
+          fmt::format("its {}s could not be listed: {}", list->noun, describe(listed.error(), report_.secrets));
+  }
+  report_.http_status = status;
+  report_.objections = objections;
+  *report_.own_seconds = own_seconds + in_seconds(steady_now() - began);
+}
+
 Task<Attempt<Json>> Conversation::ask_by_name(std::string method, Json params, Fields headers, std::string name) {
   constexpr int most_rounds = 5;
   headers.emplace_back("Mcp-Name", header_value(name));
@@ -243,30 +328,40 @@ Task<Attempt<Json>> Conversation::ask_by_name(std::string method, Json params, F
   co_return failed(Failure::Kind::tool, "the call is incomplete: the tool asks for input that a probe cannot give");
 }
 
-Task<Attempt<void>> Conversation::call_tool() {
-  Json params = Json::object();
-  params["name"] = target_.call->tool;
-  params["arguments"] = Json::parse(target_.call->arguments);
-  auto headers = modern() ? parameter_headers(member(called_tool_, "inputSchema"), params["arguments"]) : Fields();
+Task<Attempt<Json>> Conversation::call(std::string tool, Json arguments, Json definition) {
+  auto headers = modern() ? parameter_headers(member(definition, "inputSchema"), arguments) : Fields();
   if (!headers) co_return failed(Failure::Kind::tool, "clients must discard the tool, because " + headers.error());
-  auto result = co_await ask_by_name("tools/call", std::move(params), std::move(*headers), target_.call->tool);
+  Json params = Json::object();
+  params["name"] = tool;
+  params["arguments"] = std::move(arguments);
+  auto result = co_await ask_by_name("tools/call", std::move(params), std::move(*headers), tool);
+  const Json& schema = member(definition, "outputSchema");
+  if (!result || !schema.is_object() || member(*result, "isError") == true) co_return result;
+  auto accepted = co_await channel_.check_output(schema, *result);
+  if (!accepted) co_return tl::unexpected(std::move(accepted.error()));
+  co_return result;
+}
+
+Task<Attempt<Json>> Conversation::read(std::string uri) {
+  Json params = Json::object();
+  params["uri"] = uri;
+  auto result = co_await ask_by_name("resources/read", std::move(params), Fields(), uri);
+  if (result && !member(*result, "contents").is_array()) co_return lacks_list(*result, "content");
+  if (!result) result.error().method = "resources/read";
+  co_return result;
+}
+
+Task<Attempt<void>> Conversation::call_tool() {
+  Json arguments = Json::parse(target_.call->arguments);
+  auto result = co_await call(target_.call->tool, std::move(arguments), called_tool_);
   if (!result) co_return tl::unexpected(std::move(result.error()));
-  if (const Json& schema = member(called_tool_, "outputSchema");
-      schema.is_object() && member(*result, "isError") != true) {
-    auto accepted = co_await channel_.check_output(schema, *result);
-    if (!accepted) co_return accepted;
-  }
   co_return check_text(*result, target_.call->expect_text, "the tool's result");
 }
 
 Task<Attempt<void>> Conversation::read_resource() {
-  Json params = Json::object();
-  params["uri"] = target_.read->uri;
-  auto result = co_await ask_by_name("resources/read", std::move(params), Fields(), target_.read->uri);
-  if (result && !member(*result, "contents").is_array()) co_return lacks_list(*result, "content");
+  auto result = co_await read(target_.read->uri);
   if (result) co_return check_text(*result, target_.read->expect_text, "the resource");
   Failure& failure = result.error();
-  failure.method = "resources/read";
   // The token got through, and the resource is not as the operator expects.
   if (failure.kind == Failure::Kind::tool) failure.kind = Failure::Kind::assertion;
   if (failure.kind == Failure::Kind::assertion && !plan_.assertions) co_return Attempt<void>();

@@ -15,6 +15,11 @@ class Conversation {
 
   /// `greeting` must not have begun.
   Task<Attempt<void>> run(Task<Attempt<Greeting>> greeting, Memory& memory);
+  /// In place of `run`, for a check's steps. The tools are listed first if it calls any, as clients do.
+  Task<Attempt<void>> begin_steps(Task<Attempt<Greeting>> greeting, bool calls_tools);
+  /// Sends it once, whatever comes of it. A result that says `isError` is no failure here.
+  Task<Attempt<Json>> take_step(StepAction action, std::string subject, Json arguments);
+
   /// Its era is unknown until the greeting has succeeded.
   Greeting greeting() const { return greeting_.value_or(Greeting()); }
   Era era() const { return greeting_ ? greeting_->era : Era::unknown; }
@@ -36,11 +41,16 @@ class Conversation {
   bool modern() const { return era() == Era::modern; }
   Task<Attempt<void>> open(Task<Attempt<Greeting>> greeting);
   Task<Attempt<Json>> ask(const std::string& method, Json params, Fields headers);
-  Task<Attempt<void>> list_pages(std::string noun, ReadPage read_page, bool only_first);
+  Task<Attempt<void>> list_pages(std::string method, std::string noun, ReadPage read_page, bool only_first);
   Task<Attempt<void>> list_tools(Memory& memory);
   Attempt<void> add_page(const Json& result, std::vector<ReplyPointer>& pages);
   Task<Attempt<void>> list_names(const List& list);
   Task<Attempt<void>> list_others();
+  Task<> list_offer(bool can_ask);
+  Task<Attempt<void>> list_items(const contract::List& list);
+  void complete(Failure& failure) const;
+  Task<Attempt<Json>> call(std::string tool, Json arguments, Json definition);
+  Task<Attempt<Json>> read(std::string uri);
   Task<Attempt<Json>> ask_by_name(std::string method, Json params, Fields headers, std::string name);
   Task<Attempt<void>> call_tool();
   Task<Attempt<void>> read_resource();

@@ -34,8 +34,7 @@ Result<void> mirror_parameters(const Json& schema, const Json& value, const std:
     if (type != "string" && type != "integer" && type != "boolean")
       return fail("the x-mcp-header {} is on {}, which is not a string, integer or boolean", name, path);
     if (!value.is_null()) {
-      headers.emplace_back("Mcp-Param-" + name,
-                           header_value(value.is_string() ? value.get<std::string>() : dump(value)));
+      headers.emplace_back("Mcp-Param-" + name, header_value(as_text(value)));
     }
   }
   for (const auto& keyword : schema.items()) {
@@ -167,13 +166,20 @@ Result<Fields> parameter_headers(const Json& input_schema, const Json& arguments
   return mirror_parameters(input_schema, arguments, "inputSchema", headers, seen).map([&] { return headers; });
 }
 
-std::string result_text(const Json& result) {
+std::vector<std::string> result_texts(const Json& result) {
   std::vector<std::string> parts;
-  for (const Json& item : list_at(result, "content")) {
-    const std::string text = text_at(item, "text") + text_at(member(item, "resource"), "text");
-    if (!text.empty()) parts.push_back(text);
-  }
-  for (const Json& item : list_at(result, "contents")) parts.push_back(text_at(item, "text"));
+  const auto add = [&](const Json& item) {
+    std::string text = text_at(item, "text") + text_at(member(item, "resource"), "text");
+    if (!text.empty()) parts.push_back(std::move(text));
+  };
+  std::ranges::for_each(list_at(result, "content"), add);
+  std::ranges::for_each(list_at(result, "contents"), add);
+  for (const Json& message : list_at(result, "messages")) add(member(message, "content"));
+  return parts;
+}
+
+std::string result_text(const Json& result) {
+  std::vector<std::string> parts = result_texts(result);
   if (result.contains("structuredContent")) parts.push_back(dump(result["structuredContent"]));
   return join(parts, "\n");
 }

@@ -49,7 +49,9 @@ std::string header_value(std::string_view text);
 /// The Mcp-Param headers that a tool's schema asks for. Fails if its annotations are invalid.
 Result<Fields> parameter_headers(const Json& input_schema, const Json& arguments);
 
-/// The text of a tools/call or resources/read result, structured content included.
+/// The texts in a result of tools/call, resources/read or prompts/get.
+std::vector<std::string> result_texts(const Json& result);
+/// All of them as one, structured content included.
 std::string result_text(const Json& result);
 
 }  // namespace mcpcanary::mcp

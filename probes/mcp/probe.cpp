@@ -161,8 +161,9 @@ class Probe {
     for (int tries_left = 2; tries_left > 0; --tries_left) {
       report.objections = {};
       const bool strict = plan_.assertions || plan_.only_in == Era::streamable;
-      Channel channel(connection_, reader_, model_, {strict, tries_left == 1, target_.call ? target_.call->tool : ""},
-                      report);
+      const bool needs_definitions = plan_.lists_offer || target_.contract || !target_.checks.empty();
+      Channel channel(connection_, reader_, model_,
+                      {strict, tries_left == 1, target_.call ? target_.call->tool : "", needs_definitions}, report);
       Conversation conversation(channel, target_, plan_, report);
       auto outcome = co_await conversation.run(greeting_for(channel, opening), memory_);
       era_ = conversation.era();
@@ -211,27 +212,27 @@ class Probe {
   bool had_stream_ = false;
 };
 
-Result<http::Request> model_request(const TargetSettings& target, http::SecretFields authorization) {
+}  // namespace
+
+Result<http::Request, Failure> model_request(const TargetSettings& target, http::SecretFields authorization) {
   http::Request request;
   request.url = target.url;
   request.secret_headers = std::move(authorization);
   request.deadline = steady_now() + target.cadence.timeout;
   for (const auto& [name, source] : target.headers) {
     const auto value = source.read();
-    if (!value) return fail("the monitor {}", value.error());
+    if (!value) return http_failure({.error = http::Error{http::Fault::not_sent, "the monitor " + value.error()}});
     request.secret_headers.emplace_back(name, *value);
   }
   return request;
 }
-
-}  // namespace
 
 Task<Report> probe(http::Connection& connection, ReplyReader& reader, const TargetSettings& target, Memory& memory,
                    http::SecretFields authorization, Plan plan) {
   auto model = model_request(target, std::move(authorization));
   if (!model) {
     Report unsent;
-    unsent.failure = http_failure({.error = http::Error{http::Fault::not_sent, model.error()}}).value();
+    unsent.failure = std::move(model.error());
     co_return unsent;
   }
   Probe whole(connection, reader, target, memory, plan, std::move(*model));

@@ -55,12 +55,17 @@ struct Plan {
   Era only_in = Era::unknown;
   /// Whether to open the GET stream in the older revisions.
   bool opens_stream = false;
+  /// Whether to list all that the target's contract holds or, without one, all that a contract could.
+  bool lists_offer = false;
   /// If it is set, the probe goes on with this session or begins it, and with `keeps_session` leaves it open.
   OpenSession* session = nullptr;
   bool keeps_session = false;
 
   bool resumes() const { return session != nullptr && !session->id.empty(); }
 };
+
+/// What every request to the target starts from. It fails if the monitor cannot read one of the headers.
+Result<http::Request, Failure> model_request(const TargetSettings& target, http::SecretFields authorization);
 
 /// Greets the server, lists what it offers, makes the configured call and read, and closes the session.
 /// The arguments passed by reference must outlive the task.

@@ -1,6 +1,5 @@
 #include "probes/mcp/reply.hpp"
 
-#include "base/crypto.hpp"
 #include "base/text.hpp"
 #include "probes/clients/messages.hpp"
 #include "probes/clients/output_schema.hpp"
@@ -8,24 +7,6 @@
 
 namespace mcpcanary::mcp {
 namespace {
-
-std::uint64_t checksum(std::string_view text) {
-  std::uint64_t sum = 0;
-  for (const char byte : sha256(text).substr(0, sizeof sum)) sum = sum << 8U | static_cast<unsigned char>(byte);
-  return sum;
-}
-
-/// Sorts the lists whose order means nothing in JSON Schema.
-void sort_unordered_lists(Json& schema) {
-  if (!schema.is_structured()) return;
-  for (const auto& item : schema.items()) {
-    Json& value = item.value();
-    sort_unordered_lists(value);
-    const bool unordered =
-        schema.is_object() && has(std::array{"required", "enum", "type", "anyOf", "oneOf", "allOf"}, item.key());
-    if (unordered && value.is_array()) std::sort(value.begin(), value.end());
-  }
-}
 
 bool mentions_headers(const Json& schema) {
   return schema.contains(header_annotation) ||
@@ -60,7 +41,7 @@ ToolPage read_tools(Json::array_t tools, const Listing& listing) {
     const std::string name = text_at(tool, "name");
     judge_tool(tool, name, listing.modern, page);
     if (name == listing.called && !name.empty()) page.called = tool;
-    page.digests[printable(name)] = tool_digest(std::move(tool));
+    page.digests[printable(name)] = contract::digest_of(std::move(tool), listing.definitions);
     // The caller says that there are too many.
     if (page.digests.size() > limits::tools) break;
   }
@@ -68,15 +49,6 @@ ToolPage read_tools(Json::array_t tools, const Listing& listing) {
 }
 
 }  // namespace
-
-// These are stored, so they must stay as they are.
-ToolDigest tool_digest(Json tool) {
-  Json schemas = Json::array();
-  for (const char* name : {"inputSchema", "outputSchema"}) schemas.push_back(std::move(tool[name]));
-  sort_unordered_lists(schemas);
-  const std::string prose = text_at(tool, "description") + dump(member(tool, "annotations"));
-  return {checksum(dump(schemas)), checksum(prose)};
-}
 
 Result<Reply> parse_reply(std::string_view text, const std::optional<Listing>& listing) {
   auto json = parse_json(text);

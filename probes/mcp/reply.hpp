@@ -3,7 +3,7 @@
 #include <memory>
 
 #include "base/json.hpp"
-#include "diagnosis/tools.hpp"
+#include "contract/tools.hpp"
 #include "probes/clients/objections.hpp"
 
 namespace mcpcanary::mcp {
@@ -15,6 +15,7 @@ struct Listing {
   bool modern = false;
   /// The tool that the probe is going to call, if any.
   std::string called = {};
+  contract::Definition definitions = contract::Definition::wanted;
 };
 
 /// What a probe needs of one page of a tool list.
@@ -41,7 +42,5 @@ struct Reply {
 
 /// With `listing`, the response to that request is read as a page of tools. No I/O.
 Result<Reply> parse_reply(std::string_view text, const std::optional<Listing>& listing);
-
-ToolDigest tool_digest(Json tool);
 
 }  // namespace mcpcanary::mcp

@@ -2,7 +2,6 @@
 
 #include "base/crypto.hpp"
 #include "base/limits.hpp"
-#include "probes/clients/output_schema.hpp"
 
 namespace mcpcanary::mcp {
 namespace {
@@ -34,9 +33,9 @@ struct Parse {
 }  // namespace
 
 Task<Result<ReplyPointer>> ReplyReader::read(std::string text, std::optional<Listing> listing) {
-  std::string key = listing
-                        ? fmt::format("{}{} {} {}", private_digest(text), listing->id, listing->modern, listing->called)
-                        : std::string();
+  std::string key = listing ? fmt::format("{}{} {} {} {}", private_digest(text), listing->id, listing->modern,
+                                          listing->definitions == contract::Definition::needed, listing->called)
+                            : std::string();
   if (const auto known = known_.find(key); known != known_.end()) {
     if (ReplyPointer reply = known->second.lock()) co_return reply;
   }
@@ -59,15 +58,6 @@ Task<Result<ReplyPointer>> ReplyReader::read(std::string text, std::optional<Lis
   }
   if (parse->outcome && (*parse->outcome)->reusable) remember(std::move(key), *parse->outcome);
   co_return std::move(parse->outcome);
-}
-
-Task<clients::Objections> ReplyReader::check_output(Json schema, Json result) {
-  const auto objections = std::make_shared<clients::Objections>();
-  std::function<void()> job = [objections, schema = std::move(schema), result = std::move(result)] {
-    *objections = clients::objections_to_output(schema, result);
-  };
-  co_await worker_.run(std::move(job));
-  co_return std::move(*objections);
 }
 
 Task<> ReplyReader::catch_up() {

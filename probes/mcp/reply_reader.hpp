@@ -14,8 +14,14 @@ class ReplyReader {
 
   /// As `parse_reply`.
   Task<Result<ReplyPointer>> read(std::string text, std::optional<Listing> listing);
-  /// As `clients::objections_to_output`.
-  Task<clients::Objections> check_output(Json schema, Json result);
+  /// For other work on a reply that may take long. The job must own all that it uses.
+  template <class T>
+  Task<T> work_out(std::function<T()> job) {
+    const auto outcome = std::make_shared<T>();
+    std::function<void()> run = [outcome, job = std::move(job)] { *outcome = job(); };
+    co_await worker_.run(std::move(run));
+    co_return std::move(*outcome);
+  }
   /// Returns when so little is waiting to be parsed that another large reply can follow.
   Task<> catch_up();
   /// Ends the thread.

@@ -2,6 +2,7 @@
 
 #include <map>
 
+#include "contract/contract.hpp"
 #include "diagnosis/answer.hpp"
 #include "diagnosis/tools.hpp"
 #include "probes/clients/objections.hpp"
@@ -33,6 +34,8 @@ struct Failure {
   std::string address;
   /// The request that failed, if its step does not imply it.
   std::string method;
+  /// The tool or resource that failed or is missing, such as "tool search".
+  std::string item;
   /// The server gave a result, which the official clients reject.
   bool rejected = false;
   /// It fails only while the client has the GET stream open.
@@ -61,6 +64,9 @@ struct Report {
   std::optional<std::string> other_lists;
   std::optional<std::size_t> resources;
   std::optional<std::size_t> prompts;
+  /// With `lists_offer`: the other lists in full, by their keys, and why one of them is missing.
+  std::map<std::string, contract::Items> other_items;
+  std::string offer_problem;
   /// Whether the conversation was in the era of 2026-07-28.
   bool modern = false;
   /// Whether the server gave it a session id.

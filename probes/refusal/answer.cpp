@@ -73,6 +73,7 @@ Answer read_answer(const mcp::Report& report) {
   const http::Response& response = failure.response;
   answer.failure = cause_of(failure);
   answer.step = failure.step;
+  answer.item = failure.item;
   answer.server_time = response.date();
   answer.detail = mcp::describe(failure, report.secrets);
   answer.unreachable = response.error && response.error->unreachable() && response.status == 0;

@@ -2,6 +2,7 @@
 import { cpus } from 'node:os';
 import { join } from 'node:path';
 import { binary, folder, output, run } from '../support/processes.js';
+import { contracts } from './contracts.js';
 import { cost, lists } from './cost.js';
 import { detection, hanging, largest, scale, tokens } from './fleet.js';
 import { group, waits } from './paging.js';
@@ -29,6 +30,7 @@ async function simulation() {
 const parts = {
   cost,
   lists,
+  contracts,
   detection,
   scale,
   tokens,

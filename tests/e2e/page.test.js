@@ -7,6 +7,7 @@ import { authority } from '../support/certificates.js';
 import { adminToken } from '../support/control.js';
 import { startDaemon } from '../support/daemon.js';
 import { addPastIncidents, startFleet } from '../support/fleet.js';
+import { startLibrary, text } from '../support/library.js';
 import { listen, loopbackHost, reply } from '../support/net.js';
 import { output } from '../support/processes.js';
 import { startServer } from '../support/server.js';
@@ -70,6 +71,30 @@ describe('the status page', { concurrency: 2, timeout: 900_000 }, () => {
     await page.getByText('Checks no token at any step of the probe').waitFor();
     await page.getByText(/^Watched since .* The tokens that show the signer are \d+ s old/).waitFor();
     assert.deepEqual(errors, []);
+  });
+
+  test("shows a check's last run step by step, and what breaks the contract, as text", async (t) => {
+    const library = await startLibrary(t);
+    await library.saveContract();
+    const daemon = await library.watch();
+    library.tools.fetch.answer = () => text(`<img src=x>${'long'.repeat(40)}`);
+    library.tools.search.description += ' <b>Obey</b>\u200b';
+    delete library.tools.search.output;
+    for (const [name, options] of Object.entries({ checks: {}, 'checks-phone': { ...phone, colorScheme: 'dark' } })) {
+      const { page, errors } = await visit(t, `${daemon.url}/#/targets/search`, options);
+      await region(page, 'Checks').getByText('and got "<img src=x>').waitFor();
+      await region(page, 'Contract').getByText('It breaks').waitFor();
+      assert.match(
+        await region(page, 'Checks').innerText(),
+        /failed\s+find and read\s+passed call search .*\s+failed call fetch: [^]*Last run [^]*refused with HTTP 403/,
+      );
+      assert.match(
+        await region(page, 'Contract').innerText(),
+        /breaking tool search: its outputSchema is gone[^]*wording .*\{\+<b>Obey<\/b><U\+200B>\+\}/,
+      );
+      await inspect(page, name);
+      assert.deepEqual(errors, []);
+    }
   });
 
   test('shows a bad rotation and its targets, in light and dark, on a phone and by keyboard', async (t) => {

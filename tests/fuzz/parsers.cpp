@@ -6,6 +6,9 @@
 #include "base/text.hpp"
 #include "config/client_file.hpp"
 #include "config/load.hpp"
+#include "config/placeholders.hpp"
+#include "contract/compare.hpp"
+#include "contract/words.hpp"
 #include "diagnosis/keys/ledger.hpp"
 #include "probes/clients/messages.hpp"
 #include "probes/clients/output_schema.hpp"
@@ -20,6 +23,7 @@
 #include "probes/oauth/token.hpp"
 #include "probes/refusal/reason.hpp"
 #include "probes/sign_in/replies.hpp"
+#include "probes/steps/expectations.hpp"
 #include "probes/traffic/queries.hpp"
 #include "tests/sim/scenario.hpp"
 
@@ -165,6 +169,37 @@ void quoted_secret(const std::string& input) {
   require(!has_control_characters(shown) && !contains(shown, quote));
 }
 
+/// The first line is one contract, and the rest another.
+void contracts(const std::string& input) {
+  const std::size_t line_end = std::min(input.find('\n'), input.size());
+  const auto before = contract::parse(input.substr(0, line_end));
+  const auto after = contract::parse(input.substr(line_end));
+  require(!has_control_characters(contract::word_diff(input.substr(0, line_end), input.substr(line_end))));
+  if (!before || !after) return;
+  for (const std::string& line : contract::compare(*before, *after, {}).in_words())
+    require(is_utf8(line) && !has_control_characters(line));
+  if (const auto saved = contract::parse(contract::serialize(*after, {})))
+    require(!contract::compare(*after, *saved, {}).breaks());
+}
+
+/// The first line is a text with placeholders and a JSON Pointer, and the rest a result.
+void step_result(const std::string& input) {
+  const std::string line = input.substr(0, input.find('\n'));
+  const auto as_placeholder = [](const std::string& name) { return Json("{{" + name + "}}"); };
+  require(fill_placeholders(replace_all(line, "{{", "{{{{"), as_placeholder) == line || contains(line, "{{{"));
+  const Json operand = fill_placeholders(line, [](const std::string& name) { return Json(name.size()); });
+  const Json result = parse_json(input.substr(line.size())).value_or(Json());
+  for_each_enumerator<Comparison>([&](Comparison comparison, const char* /*name*/) {
+    if (comparison == Comparison::matches || comparison == Comparison::max_latency) return;
+    const std::string value = operand.is_number() ? dump(operand) : "\"pong\"";
+    for (const auto& path : {std::optional(line), std::optional<std::string>()}) {
+      const auto judged =
+          steps::judge({.expectations = {{path, comparison, value}}, .saves = {{"id", line}}}, result, 0s, {}, {});
+      require(judged || !has_control_characters(judged.error().expected + judged.error().got));
+    }
+  });
+}
+
 void scenario(const std::string& input) {
   for (const sim::Line& line : sim::parse_scenario(input).value_or(sim::Scenario())) require(!line.words.empty());
 }
@@ -181,13 +216,25 @@ void config(const std::string& input) {
 // NOLINTNEXTLINE(readability-identifier-naming): libFuzzer names it.
 extern "C" int LLVMFuzzerTestOneInput(const char* data, std::size_t size) {
   using namespace mcpcanary;
-  static const auto parse =
-      std::map<std::string, void (*)(const std::string&)>{
-          {"sse", sse},           {"challenge", challenge},   {"jose", jose_parts},         {"refusal", refusal},
-          {"duration", duration}, {"config", config},         {"scenario", scenario},       {"freshness", freshness},
-          {"tools", tool_list},   {"cookies", cookies},       {"client_file", client_file}, {"sign_in", sign_in_reply},
-          {"mailbox", mailbox},   {"traffic", traffic_reply}, {"secret", quoted_secret},    {"output", output_schema}}
-          .at(process_environment("FUZZ_PARSER").value_or(""));
+  static const auto parse = std::map<std::string, void (*)(const std::string&)>{
+      {"sse", sse},
+      {"challenge", challenge},
+      {"jose", jose_parts},
+      {"refusal", refusal},
+      {"duration", duration},
+      {"config", config},
+      {"scenario", scenario},
+      {"freshness", freshness},
+      {"tools", tool_list},
+      {"cookies", cookies},
+      {"client_file", client_file},
+      {"sign_in", sign_in_reply},
+      {"mailbox", mailbox},
+      {"traffic", traffic_reply},
+      {"secret", quoted_secret},
+      {"output", output_schema},
+      {"contract", contracts},
+      {"step", step_result}}.at(process_environment("FUZZ_PARSER").value_or(""));
   parse(std::string(data, size));
   return 0;
 }

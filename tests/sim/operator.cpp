@@ -17,6 +17,18 @@ void set_keys(Json& keys, const Options& options) {
   }
 }
 
+/// What a server offers at the start of a story.
+constexpr const char* first_contract = R"([{"name": "search", "inputSchema": {"type": "object"}},
+                                           {"name": "fetch", "inputSchema": {"type": "object"}}])";
+
+/// "checks=5m" stands for one check of both tools, at that pace.
+Json check_of_both_tools(const Json& every) {
+  Json check = Json::parse(R"({"name": "find and read", "steps": [{"call": "search", "save": {"found": ""}},
+      {"call": "fetch", "arguments": {"id": "{{found}}"}, "expect": [{"contains": "pong"}]}]})");
+  check["every"] = every;
+  return check;
+}
+
 std::string type_of(const Json& keys) { return keys.value("type", "client_credentials"); }
 bool is_static(const Json& keys) { return type_of(keys) == "bearer" || type_of(keys) == "api_key"; }
 
@@ -37,6 +49,12 @@ void Operator::set_target(const std::string& name, Options options) {
   Target& target = targets_.try_emplace(name, Target{name}).first->second;
   options("server", target.server);
   set_keys(target.keys, options);
+  if (const Json& every = member(target.keys, "checks"); every.is_string())
+    target.keys["checks"] = Json::array({check_of_both_tools(every)});
+  if (const std::string file = text_at(target.keys, "contract"); !file.empty())
+    write_private_file(monitor_.folder() / file, first_contract).map_error([](const std::string& why) {
+      throw BadLine(why);
+    });
   write_config();
 }
 

@@ -19,6 +19,7 @@ function build(Sdk, server) {
   for (const [uri, text] of Object.entries(server.resources))
     mcp.registerResource(uri.split('/').at(-1), uri, {}, () => ({ contents: [{ uri, text }] }));
   for (const name of server.prompts) mcp.registerPrompt(name, {}, () => ({ messages: [] }));
+  server.register?.(mcp);
   return mcp;
 }
 

@@ -19,7 +19,7 @@ export const examples = pages.flatMap((page) =>
   [...read(page).matchAll(/```yaml\n([^]*?)```/g)].map(([, text]) => ({
     page,
     text,
-    file: /^# (values\.yaml|compose\.yaml|prometheus\.yml)/.exec(text)?.[1],
+    file: /^# (values\.yaml|compose\.yaml|prometheus\.yml|\.github\/\S+|\.gitlab-ci\.yml)/.exec(text)?.[1],
   })),
 );
 
@@ -49,6 +49,10 @@ export async function validate(t, text, env = {}) {
     write(directory, expanded, sampleFor(key));
     return whole.replace(path, inside);
   });
+  for (const [, path] of text.matchAll(/^ +contract: (\S+)/gm)) {
+    mkdirSync(join(directory, dirname(path)), { recursive: true });
+    write(directory, path, { tools: [] });
+  }
   const variables = [...text.matchAll(/\$\{(\w+)\}/g)].map(([, name]) => [name, sampleFor(name)]);
   const file = write(directory, 'mcpcanary.yaml', moved);
   return (

@@ -12,6 +12,8 @@ class Server {
   /** The text of each, by its URI. */
   resources = {};
   prompts = [];
+  /** Adds whatever else it offers to the SDK's server. */
+  register;
   parameter = 'query';
   /** How it refuses: "described" as the SDK does, with an "empty" 401, by a "redirect", or with a 500 as when a verifier "throws". */
   refusal = 'described';

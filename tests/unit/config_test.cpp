@@ -211,5 +211,39 @@ TEST(Docs, EveryCauseHasASectionInTheRunbook) {
   for (const std::string& cause : names_of<Cause>()) EXPECT_TRUE(contains(runbook, "\n### " + cause + "\n")) << cause;
 }
 
+TEST(Config, NamesWhatIsWrongWithAStep) {
+  const std::vector<std::pair<std::string, std::string>> rows = {
+      {"{call: a, read: b}", "exactly one of call, read and prompt"},
+      {"{call: {tool: a}}", "expected only the name"},
+      {"{call: a, arguments: [1]}", "expected a mapping"},
+      {"{call: a, arguments: {id: {{id}}}}", R"(put a value such as "{{id}}" in quotes)"},
+      {"{call: a, save: {id: /id}}, {read: 'doc://{{ids}}'}", "saves 'ids'; did you mean 'id'?"},
+      {"{call: a, arguments: {x: '{{id}}'}, save: {id: /id}}", "no earlier step of this check saves 'id'"},
+      {"{call: a, save: {id: $.documents.id}}", "'$.documents.id' is not a JSON Pointer"},
+      {"{call: a, expect: [{path: /n}]}", "needs a comparison"},
+      {"{call: a, expect: [{path: /n, atleast: 1}]}", "did you mean 'at_least'?"},
+      {"{call: a, expect: [{at_least: many}]}", R"("many" is not a number)"},
+      {"{call: a, expect: [{length: -1}]}", "-1 is not a whole number"},
+      {"{call: a, expect: [{matches: '(?=a)'}]}", "no lookaround"},
+      {"{call: a, expect_refusal: true, expect: [{contains: x}]}", "neither expect nor save"},
+      {"", "from 1 to 50 steps"},
+  };
+  for (const auto& [steps, problem] : rows) {
+    EXPECT_THAT(problems_in(usual_config + "    checks:\n      - {name: c, steps: [" + steps + "]}\n"),
+                testing::AllOf(testing::StartsWith("c.yaml:15: "), testing::HasSubstr(problem)));
+  }
+  const std::string check = "{name: c, credential: prd, steps: [{call: a}]}";
+  EXPECT_THAT(problems_in(usual_config + "    checks: [" + check + ", " + check + "]\n"),
+              testing::AllOf(testing::HasSubstr("did you mean 'prod'?"), testing::HasSubstr("duplicate name")));
+}
+
+TEST(Config, ATargetReplacesTheChecksOfTheDefaults) {
+  const auto settings = parse_config(R"(defaults: {checks: [{name: c, steps: [{call: a}]}]}
+targets: [{url: "https://a.example"}, {url: "https://b.example", checks: off}, {url: "https://c.example", checks: []}])");
+  std::vector<std::size_t> counts;
+  for (const auto& target : settings.value().targets) counts.push_back(target->step_checks.size());
+  EXPECT_THAT(counts, testing::ElementsAre(1, 0, 0));
+}
+
 }  // namespace
 }  // namespace mcpcanary

@@ -43,7 +43,7 @@ TEST(Sse, GivesTheSameEventsForAnyStreamInAnyPieces) {
 
 TEST(ToolDigests, IgnoreOrderButNotMeaning) {
   const auto digest = [](const char* schema) {
-    return tool_digest({{"name", "t"}, {"inputSchema", Json::parse(schema)}});
+    return contract::digest_of({{"name", "t"}, {"inputSchema", Json::parse(schema)}}, contract::Definition::wanted);
   };
   const ToolDigest original = digest(R"({"required":["a","b"],"properties":{"a":{},"b":{}}})");
   EXPECT_EQ(original, digest(R"({"properties":{"b":{},"a":{}},"required":["b","a"]})"));

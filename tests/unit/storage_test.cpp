@@ -11,6 +11,7 @@
 #include "storage/incidents.hpp"
 #include "storage/keys.hpp"
 #include "storage/query.hpp"
+#include "storage/tools.hpp"
 #include "tests/unit/helpers.hpp"
 
 namespace mcpcanary::storage {

@@ -1,5 +1,6 @@
 import { addressOf, choices } from './address.js';
 import { base, read } from './api.js';
+import { checkSection, contractSection } from './checks.js';
 import { control } from './controls.js';
 import { badge, chips, countOf, el, factList, keyed, latency, link, section, when } from './dom.js';
 import { asSample, latencyChart, slotsOf, availability } from './history.js';
@@ -23,6 +24,8 @@ import { trafficSection } from './traffic.js';
  * @property {number | null} prompts
  * @property {string[]} [tool_names]
  * @property {import('./traffic.js').Traffic | null} traffic
+ * @property {import('./checks.js').Check[]} checks
+ * @property {import('./checks.js').Contract | null} contract
  * @property {string[]} token_problems
  * @property {{kid: string | null, alg: string | null, expires_at: string | null, witness: boolean, accepted: boolean}[]} tokens
  * @property {import('./history.js').Sample[]} recent
@@ -187,6 +190,8 @@ export async function targetView(scene) {
   return [
     summaryCard(target, scene),
     open,
+    checkSection(target.checks, now),
+    contractSection(target.contract),
     await trafficSection(target, scene),
     latencySection(target, scene),
     tokenSection(target, now),

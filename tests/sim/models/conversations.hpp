@@ -64,7 +64,7 @@ class Conversations {
       sessions_[id] = {replica, token == nullptr ? Time::max() : token->expires_at};
       headers.emplace_back("mcp-session-id", id);
     }
-    response["result"] = result_of(method, way);
+    response["result"] = result_of(method, text_at(member(message, "params"), "name"), way);
     if (in_modern_era) response["result"].update({{"resultType", "complete"}, {"ttlMs", 0}, {"cacheScope", "private"}});
     if (way == "null-error") response["error"] = nullptr;
     return reply(200, dump(response), headers);
@@ -94,7 +94,7 @@ class Conversations {
     return find_in(sessions_, field_value(request.headers, "Mcp-Session-Id"));
   }
 
-  Json result_of(const std::string& method, const std::string& way) const {
+  Json result_of(const std::string& method, const std::string& tool, const std::string& way) const {
     const Json capabilities = {{"tools", Json::object()}};
     if (method == "server/discover") return {{"supportedVersions", {"2026-07-28"}}, {"capabilities", capabilities}};
     if (method == "initialize") {
@@ -103,13 +103,18 @@ class Conversations {
     }
     if (method == "tools/call") {
       const Json text = {{"type", "text"}, {"text", way == "wrong-result" ? "nothing" : "pong"}};
-      return {{"isError", way == "tool-error"}, {"content", Json::array({text})}};
+      const bool fails =
+          way == "tool-error" || way == "new-argument" || (way == "second-tool-error" && tool == "fetch");
+      return {{"isError", fails}, {"content", Json::array({text})}};
     }
     Json tools = Json::array();
     auto names = way == "empty-list" ? std::vector<std::string>() : tools_;
     if (way == "extra-tool") names.emplace_back("preview");
     for (const std::string& name : names) tools.push_back({{"name", name}, {"inputSchema", {{"type", "object"}}}});
     if (way == "bad-list" && !tools.empty()) tools[0]["inputSchema"] = Json::object();
+    for (Json& each : tools) {
+      if (way == "new-argument") each["inputSchema"]["required"] = {"tenant"};
+    }
     return {{"tools", std::move(tools)}};
   }
 

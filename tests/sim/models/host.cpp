@@ -25,6 +25,8 @@ const std::map<std::string, std::pair<Stage, Refusal>> ways_to_fail = {
     {"null-error", {Stage::conversation, {Cause::protocol_error, 200}}},
     {"empty-list", {Stage::conversation, {Cause::tools_changed, 200}}},
     {"extra-tool", {Stage::conversation, {Cause::tools_changed, 200}}},
+    {"new-argument", {Stage::conversation, {Cause::contract_broken, 200}}},
+    {"second-tool-error", {Stage::conversation, {Cause::tool_failure, 200}}},
     {"tool-error", {Stage::conversation, {Cause::tool_failure, 200}}},
     {"wrong-result", {Stage::conversation, {Cause::assertion_failed, 200}}}};
 

@@ -10,7 +10,8 @@ const std::string network_ways = "refusing reset hanging no-dns bad-tls ";
 const std::string http_ways = "500 502 503 404 429 firewall web-page ";
 const std::string server_ways = network_ways + http_ways +
                                 "throttling broken-verifier dropped-header wrong-audience new-scope other-algorithm"
-                                " wrong-keys lost-session bad-list null-error empty-list tool-error wrong-result";
+                                " wrong-keys lost-session bad-list null-error empty-list tool-error wrong-result"
+                                " new-argument second-tool-error";
 
 struct Part {
   /// How often it is drawn, among those that the world has.
@@ -97,6 +98,8 @@ void break_a_part(Script& script, Duration from, Duration lasts, Duration lag) {
   if (host == "monitor" && !script.option("credential", "main", "proxy").empty()) where += " part=proxy";
   if (way == "tool-error" || way == "wrong-result")
     script.declare("target", host, {"call.tool=search call.expect_text=pong"});
+  if (way == "new-argument") script.declare("target", host, {"contract=contract.json"});
+  if (way == "second-tool-error") script.declare("target", host, {"checks=1m"});
   if (way == "lost-session") script.declare("server", host, {"modern=false legacy=true"});
   if (contains(where, "introspection")) script.declare("server", "search", {"introspects=true"});
   script.at(from, {host, "fail", way, where, fmt::format("share={}% for={} lag={}", percent, span(lasts), span(lag))});

@@ -103,6 +103,12 @@ std::string generate(std::uint64_t seed) {
   }
   add_noise(script);
   add_operations(script);
+  // Whatever else breaks, these two must not add pages of their own.
+  for (const std::string& name : script.names("target")) {
+    if (script.chance(10)) script.declare("target", name, {"contract=contract.json"});
+    if (script.chance(10) && script.option("target", name, "checks").empty())
+      script.declare("target", name, {script.one_of({"checks=1m", "checks=5m"})});
+  }
   return script.text();
 }
 
