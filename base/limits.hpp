@@ -38,8 +38,8 @@ inline constexpr std::size_t contract_bytes = 32 * mebibyte;
 /// Of the definitions that all targets together keep only to say how a tool has changed.
 inline constexpr std::size_t definition_bytes = 16 * mebibyte;
 inline constexpr std::size_t schema_choices = 2000;
-inline constexpr std::size_t schema_depth = 200;
-inline constexpr std::size_t comparison_steps = 1'000'000;
+inline constexpr std::size_t schema_depth = 500;
+inline constexpr std::size_t comparison_steps = 5'000'000;
 inline constexpr std::size_t checks = 50;
 inline constexpr std::size_t check_steps = 50;
 inline constexpr std::size_t expectations = 50;

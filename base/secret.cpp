@@ -162,9 +162,10 @@ std::string redact(std::string_view text, const std::vector<Secret>& secrets) {
   std::string clean;
   for_each_run(rest, is_encoded_character, [&](std::string_view run) {
     // Decoding is too dear for every word, so it is kept for those that do not read like one.
-    const bool reveals = run.size() >= revealing_fragment &&
-                         (has_jwt(run) || has_fragment(run, secrets) || remembered().are_quoted_in(run) ||
-                          (std::ranges::count_if(run, is_odd) >= 8 && encodes_secret(run, secrets)));
+    const bool reveals =
+        run.size() >= revealing_fragment &&
+        ((has_jwt(run) && std::ranges::count(run, '.') >= 2) || has_fragment(run, secrets) ||
+         remembered().are_quoted_in(run) || (std::ranges::count_if(run, is_odd) >= 8 && encodes_secret(run, secrets)));
     clean += reveals ? redacted : run;
     return true;
   });

@@ -61,12 +61,6 @@ Range range_of(const Choice& choice, Types type) {
 
 bool is_multiple(long double number, const Json& divisor) { return std::fmod(number, divisor.get<long double>()) == 0; }
 
-std::string listed(const Conjunction& values) {
-  std::vector<std::string> texts;
-  for (const Json* value : values) texts.push_back(truncate(dump(*value), 100));
-  return texts.empty() ? "none" : join_some(texts);
-}
-
 bool has_equal(const Conjunction& values, const Json& wanted) {
   return std::ranges::any_of(values, [&](const Json* value) { return *value == wanted; });
 }
@@ -78,7 +72,7 @@ void compare_multiples(const Choice& loose, const Choice& tight, Types type, std
     if (std::ranges::any_of(known, implies) || (type == type::integer && is_multiple(1, *divisor))) continue;
     // Validators differ in whether 0.3 is a multiple of 0.1.
     const bool exact = type_of(*divisor) == type::integer || (known.empty() && type == type::fraction);
-    found.push_back({"multipleOf", listed(known), dump(*divisor), exact});
+    found.push_back({"multipleOf", values_in_words(known), dump(*divisor), exact});
   }
 }
 
@@ -88,7 +82,8 @@ void compare_texts(const Choice& loose, const Choice& tight, const std::string& 
   const Conjunction known = loose.all(keyword);
   for (const Json* text : tight.all(keyword)) {
     if (!has_equal(known, *text))
-      found.push_back({keyword, listed(known), listed({text}), keyword == "pattern" && known.empty()});
+      found.push_back(
+          {keyword, values_in_words(known), values_in_words({text}), keyword == "pattern" && known.empty()});
   }
 }
 

@@ -24,7 +24,8 @@ bool passes(const Gaps& gaps) { return gaps.empty() || is_harmless(*gaps.rbegin(
 void add_gaps(const Gaps& inner, const std::string& step, Gaps& gaps) {
   constexpr std::size_t most_kept = 100;
   constexpr std::size_t longest_place = 300;
-  for (const SchemaChange& gap : inner) gaps.insert({gap.kind, truncate(step + gap.place, longest_place), gap.words});
+  const std::string start = truncate(step, longest_place);
+  for (const SchemaChange& gap : inner) gaps.insert({gap.kind, truncate(start + gap.place, longest_place), gap.words});
   while (gaps.size() > most_kept) gaps.erase(gaps.begin());
 }
 
@@ -35,12 +36,6 @@ Gaps as_undecided(const Gaps& gaps, const std::string& why) {
     doubted.insert(std::move(gap));
   }
   return doubted;
-}
-
-std::string values_in_words(const Conjunction& values) {
-  std::vector<std::string> texts;
-  for (const Json* value : values) texts.push_back(truncate(dump(*value), 100));
-  return join_some(texts, 10);
 }
 
 bool is_anything(const Json* schema) { return *schema == true || (schema->is_object() && schema->empty()); }
@@ -71,7 +66,7 @@ class Inclusion {
   }
   void spend_on(const Choice& one, const Choice& other) const {
     const std::size_t parts = one.parts.size() + other.parts.size();
-    source_.effort().spend(4 * parts + parts * parts / 8);
+    source_.effort().spend(one.weight + other.weight + parts * parts / 8);
   }
 
   Gaps of_schemas(const Conjunction& source, const Conjunction& target) {
@@ -157,7 +152,7 @@ class Inclusion {
     for (const Json& integer : integers) values.push_back(&integer);
     if (!values.empty()) return of_values(source, type, values, all);
     for (const Choice* target : all) values.insert(values.end(), target->values->begin(), target->values->end());
-    source_.effort().spend(values.size());
+    for (const Json* value : values) source_.effort().spend(weight_of(*value));
     return {{ChangeKind::breaking, "",
              narrowed_or("is now limited to ", "is no longer limited to ") + values_in_words(values)}};
   }
@@ -165,7 +160,7 @@ class Inclusion {
   Fit fit_in(const Json& value, const Choice& source, const Candidates& targets) {
     Fit best = Fit::no;
     int matches = 0;
-    const std::size_t weight = 1 + (value.is_string() ? value.get_ref<const std::string&>().size() / 64 : 0);
+    const std::size_t weight = weight_of(value);
     for (const Choice* target : targets) {
       source_.effort().spend(weight);
       if (target->values && !target->values->contains(&value)) continue;
@@ -185,6 +180,7 @@ class Inclusion {
     for (const Json* value : values) {
       if (type_of(*value) != type) continue;
       spend_on(source, source);
+      source_.effort().spend(weight_of(*value));
       if (fit_of(*value, source, source) != Fit::no) by_fit[fit_in(*value, source, targets)].push_back(value);
     }
     Gaps gaps;
@@ -200,11 +196,7 @@ class Inclusion {
 
   /// One target must allow all that the source does. If none does, several might together.
   Gaps of_candidates(const Choice& source, Types type, Candidates candidates, const Candidates& all) {
-    const auto is_another_variant = [&](const Choice* target) {
-      return has_other_tag(source_, source, *target, false);
-    };
-    if (type == type::object && candidates.size() > 1 && !std::ranges::all_of(candidates, is_another_variant))
-      std::erase_if(candidates, is_another_variant);
+    if (type == type::object && candidates.size() > 1) candidates = likely_variants(source, candidates);
     std::vector<Gaps> failures;
     for (const Choice* target : candidates) {
       Gaps gaps = of_choices(source, type, *target);
@@ -230,32 +222,47 @@ class Inclusion {
   bool are_apart(Schema& owner, const Choice& one, const Choice& target, Types type) {
     spend_on(one, target);
     if (have_separate_ranges(one, target, type)) return true;
-    if (!target.values) return type == type::object && has_other_tag(owner, one, target, true);
+    if (!target.values) return type == type::object && differ_in_a_required_member(owner, one, target);
     return std::ranges::all_of(*target.values, [&](const Json* value) {
       spend_on(one, target);
+      source_.effort().spend(weight_of(*value));
       return type_of(*value) != type || fit_of(*value, one, one) == Fit::no;
     });
   }
 
-  /// Whether two objects have a member that can never be the same in both, as the variants of a tagged union do.
-  /// Without `only_required` it is a guess at which variant is meant, and goes by listed values alone.
-  bool has_other_tag(Schema& owner, const Choice& one, const Choice& target, bool only_required) {
-    const auto share_a_value = [&](const Choice& left, const Choice& right) {
-      source_.effort().spend(1 + (left.values ? left.values->size() : 0));
-      const auto in_right = [&](const Json* value) { return right.values->contains(value); };
-      if (left.values && right.values) return std::ranges::any_of(*left.values, in_right);
-      return !only_required || (left.types & right.types) != 0;
-    };
-    std::set<std::string> names = names_in(one, only_required ? "required" : "properties");
-    if (only_required) names.merge(names_in(target, "required"));
-    return std::ranges::any_of(names, [&](const std::string& name) {
-      spend_on(one, target);
-      const std::vector<Choice>& rights = target_.choices(target.member_schema(name));
-      return (only_required || !rights.empty()) &&
-             std::ranges::none_of(owner.choices(one.member_schema(name)), [&](const Choice& left) {
-               return std::ranges::any_of(rights, [&](const Choice& right) { return share_a_value(left, right); });
-             });
+  /// Whether the member may have the same value in both.
+  bool may_agree(Schema& owner, const Choice& one, const Choice& target, const std::string& name) {
+    spend_on(one, target);
+    const std::vector<Choice>& theirs = target_.choices(target.member_schema(name));
+    return std::ranges::any_of(owner.choices(one.member_schema(name)), [&](const Choice& mine) {
+      return std::ranges::any_of(theirs, [&](const Choice& other) { return share_a_value(mine, other); });
     });
+  }
+
+  bool share_a_value(const Choice& one, const Choice& other) const {
+    source_.effort().spend();
+    if (!one.values || !other.values) return (one.types & other.types) != 0;
+    return std::ranges::any_of(*one.values, [&](const Json* value) {
+      source_.effort().spend(weight_of(*value));
+      return other.values->contains(value);
+    });
+  }
+
+  bool differ_in_a_required_member(Schema& owner, const Choice& one, const Choice& target) {
+    std::set<std::string> names = names_in(one, "required");
+    names.merge(names_in(target, "required"));
+    return !std::ranges::all_of(names, [&](const std::string& name) { return may_agree(owner, one, target, name); });
+  }
+
+  /// The variants of a tagged union are told apart by members that have one fixed value.
+  Candidates likely_variants(const Choice& source, const Candidates& candidates) {
+    Candidates likely = candidates;
+    for (const std::string& name : names_in(source, "properties")) {
+      const std::vector<Choice>& tag = source_.choices(source.member_schema(name));
+      if (tag.size() == 1 && tag[0].values && tag[0].values->size() == 1)
+        std::erase_if(likely, [&](const Choice* target) { return !may_agree(source_, source, *target, name); });
+    }
+    return likely.empty() ? candidates : likely;
   }
 
   std::set<std::string> names_in(const Choice& choice, std::string_view keyword) const {

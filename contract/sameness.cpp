@@ -21,13 +21,6 @@ const Json* only_referent(const Schema& document, const Json& schema) {
   return schema.contains("$ref") && constraints_of(schema).size() == 1 ? document.referent(schema) : nullptr;
 }
 
-std::size_t count_values(const Json& value) {
-  std::size_t count = 1 + (value.is_string() ? value.get_ref<const std::string&>().size() / 64 : 0);
-  if (!value.is_structured()) return count;
-  for (const Json& inner : value) count += count_values(inner);
-  return count;
-}
-
 }  // namespace
 
 bool Sameness::of_schemas(const Json& one, const Json& other) {
@@ -71,7 +64,7 @@ bool Sameness::of_values(const Json& one, const Json& other, const std::string& 
   const Holds holds = what_it_holds(keyword);
   if (holds == Holds::reference) return of_references(one, other, keyword);
   if (holds < Holds::schema) {
-    first_.effort().spend(count_values(left));
+    first_.effort().spend(weight_of(left));
     return left == right;
   }
   if (left.is_array() && right.is_array()) return of_lists(left, right, !keyword.ends_with("Of"));

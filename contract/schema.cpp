@@ -122,6 +122,14 @@ Effort::Level::Level(Effort& effort) : effort_(effort) {
   ++effort.depth_;
 }
 
+std::size_t weight_of(const Json& value) {
+  std::size_t weight = 1 + (value.is_string() ? value.get_ref<const std::string&>().size() / 8 : 0);
+  if (!value.is_structured()) return weight;
+  for (const auto& item : value.items())
+    weight += (value.is_object() ? item.key().size() / 8 : 0) + weight_of(item.value());
+  return weight;
+}
+
 Holds what_it_holds(std::string_view keyword) { return keyword_called(keyword).holds; }
 
 Types type_of(const Json& value) {
@@ -139,6 +147,14 @@ std::string types_in_words(Types types) {
     types &= ~bits;
   }
   return names.empty() ? "none" : join(names, " or ");
+}
+
+std::string values_in_words(const Conjunction& values) {
+  constexpr std::size_t most = 10;
+  std::vector<std::string> texts;
+  for (std::size_t nth = 0; nth < std::min(values.size(), most); ++nth)
+    texts.push_back(truncate(dump(*values[nth]), 100));
+  return texts.empty() ? "none" : join_some(texts, most, values.size() - texts.size());
 }
 
 Conjunction Choice::all(std::string_view keyword) const {
@@ -219,6 +235,7 @@ const std::vector<Choice>& Schema::choices(const Conjunction& schemas) {
 
 void Schema::constrain(const Json& schema, Choice& choice) const {
   choice.parts.push_back(&schema);
+  choice.weight += 2 + weight_of(member(schema, "pattern")) + weight_of(member(schema, "format"));
   if (!schema.is_object()) return choice.unread.push_back({&schema, ""});
   for (const auto& item : schema.items()) {
     const bool leads_nowhere = item.key() == "$ref" && referent(schema) == nullptr;
@@ -240,7 +257,8 @@ void Schema::add(const Json& schema, std::vector<Choice>& choices) {
   if (schema == false) choices.clear();
   if (schema.is_boolean()) return;
   std::size_t weight = 1 + schema.size();
-  for (const char* keyword : {"enum", "required", "type"}) weight += member(schema, keyword).size();
+  for (const char* keyword : {"const", "enum", "required", "type"}) weight += weight_of(member(schema, keyword));
+  effort_.spend(weight);
   bool is_new = false;
   for (Choice& choice : choices) {
     effort_.spend(weight + choice.parts.size() / 8);

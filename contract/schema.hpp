@@ -34,6 +34,9 @@ class Effort {
   std::size_t depth_ = 0;
 };
 
+/// About how many steps it takes to compare a value, or to print it.
+std::size_t weight_of(const Json& value);
+
 /// What a keyword holds. A `note`, such as a description, and a `name`, such as $id, constrain nothing.
 enum class Holds { note, name, reference, types, number, flag, text, names, values, data, schema, schemas, by_name };
 Holds what_it_holds(std::string_view keyword);
@@ -51,6 +54,9 @@ std::string types_in_words(Types types);
 
 /// Schemas that a value must all match.
 using Conjunction = std::vector<const Json*>;
+
+/// The first few, as JSON. It gives "none" for none.
+std::string values_in_words(const Conjunction& values);
 
 struct ByValue {
   bool operator()(const Json* one, const Json* other) const { return *one < *other; }
@@ -70,6 +76,8 @@ struct Choice {
   /// Null unless enum or const lists them.
   std::shared_ptr<const Values> values;
   std::vector<Unread> unread;
+  /// About how many steps one look at its bounds takes.
+  std::size_t weight = 0;
 
   /// What its parts have for a keyword, where that is well formed.
   Conjunction all(std::string_view keyword) const;

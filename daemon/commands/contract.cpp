@@ -11,6 +11,8 @@
 namespace mcpcanary::commands {
 namespace {
 
+bool is_url(const std::string& source) { return contains(source, "://"); }
+
 /// Asks servers for their contracts, and keeps what it has sent them.
 class ContractFetcher {
  public:
@@ -18,9 +20,7 @@ class ContractFetcher {
 
   /// Gives settings that have only that target. A configuration's problems are reported here.
   Result<Settings> settings_for(const std::string& server) const {
-    const bool is_url = contains(server, "://");
-    if (is_url && common_.config.empty()) return settings_from_flags(server, flags_);
-    if (flags_ != UrlFlags()) return fail("{}", flags_need_a_url);
+    if (is_url(server) && (common_.config.empty() || flags_ != UrlFlags())) return settings_from_flags(server, flags_);
     const auto picks = [&](const TargetSettings& target) { return is_called(target, server); };
     // A shell empties the contract's file before this command can print the new one.
     auto settings = load_settings(config_file(common_), {.needs_contracts = false, .picks = picks});
@@ -29,7 +29,7 @@ class ContractFetcher {
       return fail("{} cannot be looked up in the configuration", printable(server));
     }
     const auto target = find_target(*settings, server);
-    if (!target && is_url) return settings_from_flags(server, flags_);
+    if (!target && is_url(server)) return settings_from_flags(server, flags_);
     if (!target) return fail("{}", target.error());
     settings->targets = {*target};
     return std::move(*settings);
@@ -66,7 +66,7 @@ class ContractFetcher {
     if (std::filesystem::exists(status) && !std::filesystem::is_directory(status)) return read_contract(source);
     return settings_for(source)
         .map_error([&](const std::string& error) {
-          return contains(source, "://") ? error : fmt::format("there is no file {}, and {}", printable(source), error);
+          return is_url(source) ? error : fmt::format("there is no file {}, and {}", printable(source), error);
         })
         .and_then([&](const Settings& settings) { return fetch(settings); });
   }
@@ -93,6 +93,7 @@ void say_diff(const ContractDiff& diff) {
 }  // namespace
 
 Exit save_contract(const Common& common, const std::string& server, const UrlFlags& flags) {
+  if (flags != UrlFlags() && !is_url(server)) return complain(Exit::bad_usage, flags_need_a_url);
   ContractFetcher fetcher(common, flags);
   const auto settings = fetcher.settings_for(server);
   if (!settings) return complain(Exit::bad_usage, settings.error());
@@ -106,6 +107,7 @@ Exit save_contract(const Common& common, const std::string& server, const UrlFla
 }
 
 Exit diff_contracts(const Common& common, const std::array<std::string, 2>& sides, const UrlFlags& flags, bool strict) {
+  if (flags != UrlFlags() && std::ranges::none_of(sides, is_url)) return complain(Exit::bad_usage, flags_need_a_url);
   ContractFetcher fetcher(common, flags);
   const auto before = fetcher.read(sides[0]);
   if (!before) return complain(Exit::bad_usage, before.error());

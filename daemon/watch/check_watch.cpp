@@ -20,10 +20,11 @@ void CheckWatch::bind(std::shared_ptr<const ProbeBinding> binding, bool of_anoth
   for (const auto& check : binding_->target->step_checks) {
     const auto same = std::ranges::find_if(earlier, [&](const Entry& entry) { return *entry.check == *check; });
     // An entry is known by its pointer, so that a run in flight counts only for what it was a run of.
-    entries_.push_back(same == earlier.end() || of_another_server ? Entry{check, steady_now()} : *same);
+    const bool is_new = same == earlier.end() || of_another_server;
+    entries_.push_back(is_new ? Entry{check, steady_now()} : *same);
+    // The reload must be over before anything is observed.
+    if (is_new) timer_.set_in(0ms, [this] { start_next(); });
   }
-  // The reload must be over before anything is observed.
-  timer_.set_in(0ms, [this] { start_next(); });
 }
 
 void CheckWatch::note_probe(const Answer& answer) {
@@ -98,33 +99,45 @@ Task<CheckRun> CheckWatch::take_steps(const ProbeBinding& binding, std::shared_p
   http::SecretFields authorization = tokens.authorization(token ? token->value : Secret());
   steps::Ran ran = co_await steps::run_check(connection, *binding.reader, target, check, binding.continuity->memory.era,
                                              std::move(authorization));
-  CheckRun& run = ran.run;
-  const std::optional<Answer>& answer = ran.answer;
   binding.count_requests(connection);
+  // A refusal that a step expects is the operator's choice, and must not use up what the experiments need.
+  if (ran.answer && ran.answer->counts_toward_a_ban()) binding.refusals->spend(target.cadence.interval, steady_now());
+  CheckRun& run = ran.run;
   const bool is_about_time = run.cause == Cause::timeout || run.cause == Cause::assertion_failed;
-  if ((answer && answer->overload) || (is_about_time && clock_.disturbed_since(began))) {
+  if ((ran.answer && ran.answer->overload) || (is_about_time && clock_.disturbed_since(began))) {
     run.doubt = "the monitor itself was held up";
-  } else if (answer && answer->throttled) {
-    run.doubt = "the server limits the monitor's rate: " + answer->detail;
-  } else if (answer && !answer->tool_failed()) {
-    const Answer control = co_await probe_as_control(binding);
-    if (!shows_service(target, control)) run.doubt = "the whole server fails: " + control.detail;
+  } else if (ran.answer) {
+    run.doubt = co_await reason_to_doubt(binding, *ran.answer, tokens.slot == binding.slot);
   }
   if (!run.doubt.empty()) run.steps.at(run.last_step() - run.steps.data()).outcome = StepOutcome::unknown;
-  // No experiment replaces a dead token of a credential that only checks use.
-  if (ran.token_refused && token && tokens.slot != binding.slot && !target.single_pass)
-    co_await tokens.supply->replacement_for(tokens.slot, token, false, target.cadence.interval / 4);
+  if (token && tokens.slot != binding.slot && !target.single_pass)
+    co_await tend_token(tokens, token, ran.token_refused);
   co_return std::move(run);
 }
 
-Task<Answer> CheckWatch::probe_as_control(const ProbeBinding& binding) {
+// No experiment replaces a dead token of a credential that only checks use.
+Task<> CheckWatch::tend_token(TokenSource tokens, oauth::TokenPointer token, bool refused) {
+  std::string& accepted = accepted_tokens_[tokens.slot->credential];
+  if (!refused) {
+    accepted = token->id;
+    co_return;
+  }
+  const bool worked_before = std::exchange(accepted, "") == token->id;
+  co_await tokens.supply->replacement_for(tokens.slot, token, worked_before, binding_->target->cadence.interval / 4);
+}
+
+Task<std::string> CheckWatch::reason_to_doubt(const ProbeBinding& binding, Answer answer, bool has_probes_token) {
+  if (answer.tool_failed()) co_return "";
+  if (answer.throttled) co_return "the server limits the monitor's rate: " + answer.detail;
+  // Up to its first step, it has sent nothing that a probe does not.
+  if (answer.step != Step::call && has_probes_token) co_return "its session did not begin: " + answer.detail;
   const oauth::TokenPointer token = binding.supply ? binding.supply->presentable(*binding.slot) : nullptr;
   const Secret value = token ? token->value : Secret();
   const mcp::Plan plan{.assertions = false};
   const auto report = co_await binding.present(http_, value, plan, true);
-  Answer answer = read_answer(report);
-  binding.count_refusals(report, answer);
-  co_return answer;
+  const Answer control = read_answer(report);
+  binding.count_refusals(report, control);
+  co_return shows_service(*binding.target, control) ? "" : "the whole server fails: " + control.detail;
 }
 
 }  // namespace mcpcanary

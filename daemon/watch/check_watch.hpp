@@ -36,8 +36,9 @@ class CheckWatch : public std::enable_shared_from_this<CheckWatch> {
   Task<> run(std::shared_ptr<const ProbeBinding> binding, std::shared_ptr<const StepCheck> check, TokenSource tokens);
   Task<CheckRun> take_steps(const ProbeBinding& binding, std::shared_ptr<const StepCheck> check, TokenSource tokens,
                             oauth::TokenPointer token);
-  /// An ordinary probe, which shows whether a step's failure is only that of the whole server.
-  Task<Answer> probe_as_control(const ProbeBinding& binding);
+  Task<> tend_token(TokenSource tokens, oauth::TokenPointer token, bool refused);
+  /// Why a failed request says nothing about its step, or nothing. An ordinary probe serves as the control.
+  Task<std::string> reason_to_doubt(const ProbeBinding& binding, Answer answer, bool has_probes_token);
   bool is_current(const std::shared_ptr<const StepCheck>& check) const;
 
   http::Client& http_;
@@ -47,6 +48,8 @@ class CheckWatch : public std::enable_shared_from_this<CheckWatch> {
   std::shared_ptr<const ProbeBinding> binding_;
   /// In the order of the binding's checks.
   std::vector<Entry> entries_;
+  /// By credential: the id of the last token that got no 401.
+  std::map<std::string, std::string> accepted_tokens_;
   /// Empty before the first probe of this server.
   std::optional<bool> serves_;
   bool running_ = false;

@@ -7,10 +7,14 @@ void check_contract(Turn& turn, TargetRecord& target, const ProbeFinished& probe
   const std::string& file = target.policy->contract_file;
   // A reload may have dropped it while the probe ran.
   if (!probe.contract || file.empty()) return;
-  const ContractDiff& diff = *(target.contract = probe.contract);
+  const ContractDiff& diff = *probe.contract;
   const Subject check = target.check(Topic::contract);
-  if (diff.holds()) return note_success(turn, target, check, "It keeps its contract again");
-  if (!diff.breaks()) return turn.faults.interrupt(check);
+  if (!diff.breaks()) {
+    diff.holds() ? note_success(turn, target, check, "It keeps its contract again") : turn.faults.interrupt(check);
+    if (turn.faults.record(check) == nullptr) target.contract_breaks.reset();
+    return;
+  }
+  target.contract_breaks = probe.contract;
   const std::size_t breaks = diff.count(ChangeKind::breaking);
   std::vector<std::string> first;
   for (const ContractChange& change : std::span(diff.changes).first(std::min(breaks, most_named)))
@@ -26,7 +30,7 @@ void follow_contract(const TargetRecord& target, const std::string& item, Fault&
   const auto breaks_it = [&](const ContractChange& change) {
     return change.kind == ChangeKind::breaking && change.item() == item;
   };
-  if (target.contract && std::ranges::any_of(target.contract->changes, breaks_it))
+  if (target.contract_breaks && std::ranges::any_of(target.contract_breaks->changes, breaks_it))
     fault.follows_from.push_back(target.check(Topic::contract));
 }
 

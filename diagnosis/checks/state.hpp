@@ -159,8 +159,8 @@ struct TargetRecord {
   KnownTools tools;
   std::string protocol_version;
   ToolChanges tool_changes;
-  /// From its contract to the latest list. Null without either.
-  std::shared_ptr<const ContractDiff> contract;
+  /// The latest comparison that broke its contract. It is kept for a while, since only some replicas may do so.
+  std::shared_ptr<const ContractDiff> contract_breaks;
   /// The tool or resource at which its latest probe failed, such as "tool search".
   std::string failed_item;
   Baseline baseline;

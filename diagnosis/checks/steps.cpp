@@ -38,7 +38,7 @@ void note_failed_run(Turn& turn, const TargetRecord& target, const CheckRan& ran
   const StepResult& last = *run.last_step();
   const Cause cause = *run.cause;
   const Subject check = target.step_check(Topic::steps, run.check);
-  const bool server_fails = turn.faults.find(target.check()) != nullptr || any_request_may_fail(turn.faults, target);
+  const bool server_fails = turn.faults.tries(target.check()).hurts() || any_request_may_fail(turn.faults, target);
   if (!is_about_its_step(cause) && server_fails) return turn.faults.interrupt(check);
   Fault fault = fault_of_run(target, check, run);
   // Checks that meet the same broken tool, or get no proper answer in the same way, share an incident.
@@ -46,7 +46,13 @@ void note_failed_run(Turn& turn, const TargetRecord& target, const CheckRan& ran
     fault.finding.subject = target.check(Topic::steps, cause == Cause::tool_failure ? last.item : name_of(cause));
   if (is_about_its_step(cause)) follow_contract(target, last.item, fault);
   if (!is_about_its_step(cause) || last.item == target.failed_item) fault.follows_from.push_back(target.check());
-  const FailedTry failure{stable_hash(fault.finding.wording_key + name_of(cause))};
+  // A run has many requests, and noise may hit any of them. So only the same one failing again and again adds up.
+  const FailedTry failure{.way = stable_hash(fault.finding.wording_key + name_of(cause)),
+                          .step = is_about_its_step(cause) ? 0 : static_cast<int>(&last - run.steps.data()),
+                          .confirmed = is_about_its_step(cause)};
+  if (const Persistence& tries = turn.faults.tries(check);
+      !failure.confirmed && tries.in_a_run() && tries.last_failure().way != failure.way)
+    turn.faults.interrupt(check);
   turn.faults.fail(check, failure, cadence, {turn.now, ran.began}, [&](const Persistence& tries) {
     add_share(fault.finding, tries);
     return std::move(fault);
@@ -85,14 +91,16 @@ bool is_configured(const TargetRecord& target, const Subject& check) {
 
 void review_step_checks(Turn& turn, const TargetRecord& target) {
   const auto fails = [&](const Subject& cause) { return turn.faults.tries(cause).failing(); };
+  const Persistence& probes = turn.faults.tries(target.check());
   for (const CheckPolicy& policy : target.policy->checks) {
     const Subject check = target.step_check(Topic::steps, policy.name);
     const CheckRecord* record = turn.faults.record(check);
     if (record == nullptr || !record->fault) continue;
     const auto& [tries, fault, member] = *record;
     // It has only met its share of the server's failures, whose end the probes will show much sooner.
-    if (turn.faults.find(target.check()) != nullptr && !is_about_its_step(fault->finding.cause) &&
-        tries.extent() != Extent::total) {
+    const bool is_explained =
+        probes.hurts() ? tries.extent() != Extent::total : probes.stands() && tries.extent() == Extent::slight;
+    if (is_explained && !is_about_its_step(fault->finding.cause)) {
       turn.faults.succeed(check, target.check());
     } else if (member && member->subject != fault->finding.subject && tries.goes_on() &&
                std::ranges::none_of(fault->follows_from, fails)) {
@@ -110,17 +118,21 @@ void handle(Turn& turn, const CheckRan& ran) {
   if (policy == target->policy->checks.end()) return;
   turn.ask(ShowCheckRun{ran.target, ran.run});
   const Subject steps = target->step_check(Topic::steps, policy->name);
-  if (ran.run->outcome() == StepOutcome::unknown) return turn.faults.interrupt(steps);
   Cadence cadence = target->policy->cadence;
   cadence.interval = std::min(cadence.interval, policy->every.value_or(cadence.interval));
-  check_steps(turn, *target, ran, cadence);
-  check_refusals(turn, *target, ran, cadence);
-  update_health(turn, *target);
+  if (ran.run->outcome() == StepOutcome::unknown) {
+    turn.faults.interrupt(steps);
+  } else {
+    check_steps(turn, *target, ran, cadence);
+    check_refusals(turn, *target, ran, cadence);
+    update_health(turn, *target);
+  }
   // Steps may have side effects, so they run ahead of their pace only to open an incident or to end one.
-  const Persistence& tries = turn.faults.tries(steps);
-  const Persistence& refusals = turn.faults.tries(target->step_check(Topic::refusal, policy->name));
-  const bool is_ending = !ran.run->cause && (tries.hurts() || refusals.hurts());
-  if (is_ending || (tries.in_a_run() && !tries.hurts()))
+  const auto is_turning = [&](const Subject& check) {
+    return turn.faults.tries(check).hurts() != turn.faults.tries(check).failing();
+  };
+  if (ran.run->cause != Cause::auth_not_enforced &&
+      (is_turning(steps) || (!ran.run->cause && is_turning(target->step_check(Topic::refusal, policy->name)))))
     turn.ask(RunCheckSoon{ran.target, policy->name, ran.began + cadence.interval});
 }
 

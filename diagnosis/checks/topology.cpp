@@ -152,7 +152,7 @@ void set_target(Turn& turn, TargetRecord& target, const std::shared_ptr<const Ta
     target.walk.reset();
   }
   if (policy->sign_in.empty()) target.walk.reset();
-  if (policy->contract_file.empty()) target.contract.reset();
+  if (policy->contract_file.empty()) target.contract_breaks.reset();
   // After an edit of its credential, other claims are the operator's doing and not the issuer's.
   const std::uint64_t asked_with =
       credential == nullptr ? 0 : stable_hash(credential->identity + credential->policy->resource);

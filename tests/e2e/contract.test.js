@@ -64,13 +64,13 @@ suite('contract save', () => {
       target: { checks: [], headers: { 'X-Key': 'a-header-that-is-secret', 'X-Env': 'prod' } },
     });
     const echo = (request) =>
-      `product\u200b ${bearerOf(request)} ${btoa(bearerOf(request))} ${request.headers['x-key']}`;
+      `product surveyJsonSchema\u200b ${bearerOf(request)} ${btoa(bearerOf(request))} ${request.headers['x-key']}`;
     library.meddle = answering({
       'tools/list': (_, request) => ({
         tools: [{ name: 'a', description: echo(request), inputSchema: { type: 'object' } }],
       }),
     });
-    assert.ok((await library.saveContract()).includes('"product\\u200b [redacted] [redacted]'));
+    assert.ok((await library.saveContract()).includes('"product surveyJsonSchema\\u200b [redacted] [redacted]'));
     const daemon = await library.watch();
     await daemon.quiet();
     assert.equal((await daemon.target('search')).contract.verdict, 'same');
@@ -106,7 +106,7 @@ suite('contract diff', () => {
       (await library.cli(['contract', 'diff', 'search.json', 'search'])).stdout,
       'There is no difference.\n',
     );
-    assert.equal(await codeOf('search', canary.url), 0);
+    assert.equal(await codeOf('search', canary.url, '--timeout', '20s'), 0);
     library.tools.search.input.limit = z.number().optional();
     assert.deepEqual([await codeOf('search.json', 'search'), await codeOf('search', 'search.json')], [0, 1]);
     breakClients(library);

@@ -33,7 +33,8 @@ for (const [member, promise, closed] of [
     const counts = { same: 0, wording: 0, compatible: 0, undecided: 0, breaking: 0, values: 0, shownBreaking: 0 };
     for (let seed = 1; seed <= seeds; seed++) {
       const dice = new Dice(seed, { closed });
-      const ajv = new Ajv({ strict: false, validateSchema: false, code: { optimize: false } });
+      // Without allErrors, Ajv lets an empty list pass `contains` if there is a `prefixItems` too.
+      const ajv = new Ajv({ allErrors: true, strict: false, validateSchema: false, code: { optimize: false } });
       const pairs = Array.from({ length: changesForEachSeed }, () => dice.root()).map((one) => [
         one,
         dice.changed(one),

@@ -163,6 +163,16 @@ TEST(ContractDiff, ComparesEachSharedDefinitionOnce) {
   EXPECT_TRUE(diff_of(doubling("integer"), doubling("number")).holds());
 }
 
+TEST(ContractDiff, ComparesALongListOfTitledValues) {
+  const auto zones = [](int count) {
+    std::vector<std::string> branches;
+    for (int nth = 0; nth < count; ++nth) branches.push_back(fmt::format("{{'const':'z{0}','title':'Z{0}'}}", nth));
+    return with_x("{'oneOf':[" + join(branches, ",") + "]}");
+  };
+  EXPECT_THAT(changes_of("inputSchema", zones(600), zones(599)),
+              testing::StartsWith("breaking: the parameter x no longer allows 'z599'"));
+}
+
 TEST(WordDiff, ShowsEveryChangeAndCutsTheRest) {
   using contract::word_diff;
   EXPECT_EQ(word_diff("a b c d", "a x c d y"), "a [-b-] {+x+} c d {+y+}");
