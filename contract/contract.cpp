@@ -41,6 +41,7 @@ Result<SharedTools> tools_of(Json& list) {
 /// People edit and merge these files, so they need to know where the mistake is.
 std::string place_of_mistake(std::string_view text) {
   if (contains(text, "\n<<<<<<< ")) return ": it holds the markers of a merge conflict";
+  if (trim(text).starts_with("```")) return "; remove the ``` lines that were pasted with it";
   try {
     std::ignore = Json::parse(text);
   } catch (const Json::parse_error& error) {
@@ -51,6 +52,18 @@ std::string place_of_mistake(std::string_view text) {
     return ": it holds a number that is too large";
   }
   return "";
+}
+
+/// A list whose name is misspelt would go uncompared.
+Result<void> check_form(const Json& root) {
+  if (root[format_member] != file_format)
+    return fail("has the format {}, and this release reads {}", printable(dump(root[format_member]), 20), file_format);
+  const std::vector<std::string> known = {format_member, "tools", resources.key, templates.key, prompts.key};
+  for (const auto& item : root.items()) {
+    if (!has(known, item.key()))
+      return fail("has the unknown member '{}'{}", printable(item.key(), 80), did_you_mean(item.key(), known));
+  }
+  return {};
 }
 
 }  // namespace
@@ -80,8 +93,8 @@ Result<Contract> parse(std::string_view text) {
   Json root = std::move(*json);
   if (root.is_array()) root = Json::object({{"tools", std::move(root)}});
   if (member(root, "result").is_object()) root = Json(std::move(root["result"]));
-  if (root.contains(format_member) && root[format_member] != file_format)
-    return fail("has the format {}, and this release reads {}", printable(dump(root[format_member]), 20), file_format);
+  if (const auto form = root.contains(format_member) ? check_form(root) : Result<void>(); !form)
+    return fail("{}", form.error());
   Contract contract;
   if (root.contains("tools")) {
     auto tools = tools_of(root["tools"]);

@@ -73,6 +73,17 @@ void warn_of_stopped_clients(Outcome& outcome) {
   }
 }
 
+void add_incident(const Incident& incident, Outcome& outcome) {
+  const Finding& finding = incident.finding;
+  if (has(std::array{Topic::contract, Topic::steps, Topic::refusal}, finding.subject.topic)) {
+    if (!outcome.other_failure || finding.cause == Cause::contract_broken) outcome.other_failure = finding;
+  } else if (!outcome.probe_failure && fails_check(incident, *outcome.status)) {
+    outcome.probe_failure = finding;
+  } else {
+    outcome.warnings.push_back(finding);
+  }
+}
+
 std::vector<Outcome> outcomes_of(Engine& engine) {
   const Snapshot snapshot = engine.snapshot();
   std::map<std::string, std::vector<const Incident*>> concerning;
@@ -89,16 +100,7 @@ std::vector<Outcome> outcomes_of(Engine& engine) {
     auto& incidents = concerning[name];
     std::stable_partition(incidents.begin(), incidents.end(),
                           [&](const Incident* incident) { return incident->targets.contains(name); });
-    for (const Incident* incident : incidents) {
-      const Finding& finding = incident->finding;
-      if (has(std::array{Topic::contract, Topic::steps, Topic::refusal}, finding.subject.topic)) {
-        if (!outcome.other_failure || finding.cause == Cause::contract_broken) outcome.other_failure = finding;
-      } else if (!outcome.probe_failure && fails_check(*incident, *status)) {
-        outcome.probe_failure = finding;
-      } else {
-        outcome.warnings.push_back(finding);
-      }
-    }
+    for (const Incident* incident : incidents) add_incident(*incident, outcome);
     warn_of_stopped_clients(outcome);
     if (!outcome.probe_failure && status->brief_refusal) outcome.probe_failure = *status->brief_refusal;
     if (!outcome.probe_failure && status->introspection_refused) outcome.probe_failure = introspection_refused(*status);

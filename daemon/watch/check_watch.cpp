@@ -103,7 +103,7 @@ Task<CheckRun> CheckWatch::take_steps(const ProbeBinding& binding, std::shared_p
   // A refusal that a step expects is the operator's choice, and must not use up what the experiments need.
   if (ran.answer && ran.answer->counts_toward_a_ban()) binding.refusals->spend(target.cadence.interval, steady_now());
   CheckRun& run = ran.run;
-  const bool is_about_time = run.cause == Cause::timeout || run.cause == Cause::assertion_failed;
+  const bool is_about_time = run.cause == Cause::timeout || ran.too_slow;
   if ((ran.answer && ran.answer->overload) || (is_about_time && clock_.disturbed_since(began))) {
     run.doubt = "the monitor itself was held up";
   } else if (ran.answer) {

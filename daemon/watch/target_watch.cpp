@@ -22,6 +22,14 @@ void add_judgement(const mcp::Report& report, OtherEraTried& tried) {
   if (!report.protocol_version.empty()) tried.answer.failure.reset();
 }
 
+/// Whether a probe failed because of the monitor's own state.
+bool is_spoilt(const Answer& answer, const mcp::Report& report, const TargetPolicy& target, const ClockWatch& clock,
+               Instant began) {
+  const bool took_too_long = answer.unreachable || answer.timed_out() || answer.failure == Cause::assertion_failed;
+  const bool kept_waiting = answer.timed_out() && *report.own_seconds > in_seconds(target.cadence.timeout) / 2;
+  return answer.overload || kept_waiting || (took_too_long && clock.disturbed_since(began));
+}
+
 /// Null unless the target has a contract, and the probe got as far as its lists.
 Task<std::shared_ptr<const ContractDiff>> compare_with_contract(const ProbeBinding& binding, mcp::Report& report) {
   if (!binding.target->contract || !report.tools) co_return nullptr;
@@ -146,11 +154,7 @@ Task<> TargetWatch::probe(std::shared_ptr<const ProbeBinding> binding, Semaphore
   co_await experiment.run();
   if (generation != generation_) co_return;
   const Trial& leading = experiment.evidence().leading();
-  const Answer& answer = leading.first();
-  const bool took_too_long = answer.unreachable || answer.timed_out() || answer.failure == Cause::assertion_failed;
-  const bool kept_waiting =
-      answer.timed_out() && *experiment.report().own_seconds > in_seconds(binding->target->cadence.timeout) / 2;
-  if (answer.overload || kept_waiting || (took_too_long && ports_.clock.disturbed_since(began))) {
+  if (is_spoilt(leading.first(), experiment.report(), *binding->target, ports_.clock, began)) {
     ports_.scheduler.note_discarded();
     co_return;
   }

@@ -20,6 +20,7 @@ Finding describe_changes(const ToolsCompared& compared) {
     if (!after.contains(tool.first)) changes["removed"].push_back(tool.first);
   }
   std::vector<std::string> briefly;
+  briefly.reserve(changes.size());
   for (const auto& [what, names] : changes) briefly.push_back(what + " " + printable(join_some(names)));
   Finding finding = finding_of(Cause::tools_changed, compared.target, {{"detail", join(briefly, "; ")}});
   finding.wording_key = finding.summary;

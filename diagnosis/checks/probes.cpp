@@ -118,7 +118,7 @@ Fault describe(const Turn& turn, const TargetRecord& target, const Diagnosis& di
   if (!(shares_issuer && blame_issuer(*target.issuer, diagnosis, evidence, fault.finding)) && known != nullptr)
     keep_blaming_issuer(known->finding, evidence.issuer, fault.finding);
   add_dependencies(target, diagnosis, evidence, fault);
-  if (leading.last().accepted() || leading.last().tool_failed()) follow_contract(target, target.failed_item, fault);
+  follow_contract(target, target.failed_item, fault);
   // A server that has yet to fetch the key which replaced a stranded one goes on refusing after its witness expires.
   if (rules::is_new_published_key(leading) && leading.always(&Answer::refused) && leading.main_answer().vague()) {
     for (const Subject& check : turn.faults.checks_of(Scope::issuer, evidence.issuer)) {

@@ -161,7 +161,7 @@ struct TargetRecord {
   ToolChanges tool_changes;
   /// The latest comparison that broke its contract. It is kept for a while, since only some replicas may do so.
   std::shared_ptr<const ContractDiff> contract_breaks;
-  /// The tool or resource at which its latest probe failed, such as "tool search".
+  /// The tool or resource that its latest probe found missing or broken, such as "tool search".
   std::string failed_item;
   Baseline baseline;
   /// Of its requests, while they went on working.

@@ -41,7 +41,8 @@ void handle(Turn& turn, ProbeFinished& probe) {
   remember(turn, *target, evidence, verdict, probe.began);
   note_peer(turn.state, target->peer, probe.peer, answered);
   check_contract(turn, *target, probe);
-  target->failed_item = evidence.leading().last().item;
+  const Answer& last = evidence.leading().last();
+  target->failed_item = last.accepted() || last.tool_failed() ? last.item : "";
   check_probe(turn, *target, verdict, evidence, probe.began);
   check_tokens(turn, *target, verdict, evidence, probe.began);
   if (answered) check_trust_in_compromised_keys(turn, *target, evidence);

@@ -151,7 +151,7 @@ Result<Saved, Mismatch> judge(const CheckStep& step, const Json& result, Duratio
     if (expectation.comparison == Comparison::max_latency) {
       if (taken <= operand.get<Duration>()) continue;
       return tl::unexpected(Mismatch{"a result within " + in_words(operand.get<Duration>()),
-                                     fmt::format("one after {} ms", taken.count())});
+                                     fmt::format("one after {} ms", taken.count()), true});
     }
     if (auto mismatch = of_result.compare(expectation, expectation.pattern ? operand : filled(operand, saved)))
       return tl::unexpected(std::move(*mismatch));

@@ -13,6 +13,7 @@ using Saved = std::map<std::string, Json>;
 struct Mismatch {
   std::string expected;
   std::string got;
+  bool too_slow = false;
 };
 
 /// Every name in the configured value must have been saved.

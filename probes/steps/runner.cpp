@@ -88,6 +88,7 @@ class Runner {
     } else {
       shown.expected = std::move(judged.error().expected);
       shown.got = std::move(judged.error().got);
+      ran.too_slow = judged.error().too_slow;
     }
     end_step(shown, judged ? std::nullopt : std::optional(Cause::assertion_failed));
   }
@@ -124,8 +125,8 @@ Task<Ran> run_check(http::Connection& connection, mcp::ReplyReader& reader, cons
   }
   model->deadline = steady_now() + check->timeout.value_or(target.cadence.timeout);
   model->seconds_given_way = report.own_seconds;
+  model->other_secrets = check->secrets;
   report.secrets = model->secrets();
-  report.secrets.insert(report.secrets.end(), check->secrets.begin(), check->secrets.end());
   // With the probes' options, a list that they hold need not be parsed again.
   const mcp::Channel::Options options{true, false, target.call ? target.call->tool : "", true};
   mcp::Channel channel(connection, reader, std::move(*model), options, report);

@@ -14,6 +14,8 @@ struct Ran {
   std::optional<Answer> answer;
   /// Whether any step got a 401.
   bool token_refused = false;
+  /// Whether a step has missed its max_latency.
+  bool too_slow = false;
 };
 
 /// Takes a check's steps in one session. Nothing is tried twice, since a step may have side effects.

@@ -156,6 +156,7 @@ suite('contract diff', () => {
       [{ mcpServers: {} }, /no list of tools/],
       [{ tools: [...tools, ...tools] }, /two tools that are called sök/],
       [{ mcpcanary_contract: 2, tools }, /has the format 2/],
+      [{ mcpcanary_contract: 1, tool: tools, prompts: [] }, /did you mean 'tools'/],
       [{ prompts: [] }, /no list in common/],
     ]) {
       const { code, stderr } = await diff(t, clean, bad);
@@ -272,7 +273,7 @@ suite('check in a pipeline', () => {
     onExit(t, () => browser.close());
     return (await browser.newPage()).evaluate(
       (xml) => {
-        const report = new DOMParser().parseFromString(xml, 'text/xml');
+        const report = new globalThis.DOMParser().parseFromString(xml, 'text/xml');
         const root = report.querySelector('parsererror') ?? report.documentElement;
         const totals = ['tests', 'failures', 'errors', 'skipped'].map((name) => root.getAttribute(name)).join();
         const cases = [...root.querySelectorAll('testsuite > testcase')].map((each) => [

@@ -177,9 +177,10 @@ suite('a step', () => {
     library.config.targets[0].checks = [
       { name: 'echo', steps: [{ call: 'echo', arguments: { key: '${KEY}' }, expect: [{ contains: 'pong' }] }] },
     ];
-    const { stdout } = await library.cli(['check'], { env: { KEY: 'tenant-password' } });
+    const { stdout, stderr } = await library.cli(['check', '--verbose'], { env: { KEY: 'tenant-password' } });
     assert.deepEqual(library.calls[0].arguments, { key: 'tenant-password' });
     assert.match(stdout, /got "\[redacted\] \[redacted\]"/);
+    assert.doesNotMatch(stderr, /tenant-password/);
   });
 });
 

@@ -229,7 +229,7 @@ TEST(Config, NamesWhatIsWrongWithAStep) {
       {"", "from 1 to 50 steps"},
   };
   for (const auto& [steps, problem] : rows) {
-    EXPECT_THAT(problems_in(usual_config + "    checks:\n      - {name: c, steps: [" + steps + "]}\n"),
+    EXPECT_THAT(problems_in(fmt::format("{}    checks:\n      - {{name: c, steps: [{}]}}\n", usual_config, steps)),
                 testing::AllOf(testing::StartsWith("c.yaml:15: "), testing::HasSubstr(problem)));
   }
   const std::string check = "{name: c, credential: prd, steps: [{call: a}]}";

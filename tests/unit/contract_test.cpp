@@ -166,6 +166,7 @@ TEST(ContractDiff, ComparesEachSharedDefinitionOnce) {
 TEST(ContractDiff, ComparesALongListOfTitledValues) {
   const auto zones = [](int count) {
     std::vector<std::string> branches;
+    branches.reserve(count);
     for (int nth = 0; nth < count; ++nth) branches.push_back(fmt::format("{{'const':'z{0}','title':'Z{0}'}}", nth));
     return with_x("{'oneOf':[" + join(branches, ",") + "]}");
   };

@@ -2,6 +2,7 @@
 
 #include "alerts/incident_json.hpp"
 #include "alerts/pending_alerts.hpp"
+#include "contract/tools.hpp"
 #include "probes/oauth/registration.hpp"
 #include "probes/oauth/token_file.hpp"
 #include "storage/baselines.hpp"
@@ -137,6 +138,22 @@ TEST(Database, WritesRecordsOfTheFirstFormatAsItReadThem) {
   }
   EXPECT_EQ(before.size(), 6);
   EXPECT_EQ(details(), before);
+}
+
+TEST(Database, OfTheFourthFormatOpensWithItsDefinitionsAndChecks) {
+  const TemporaryFolder folder;
+  std::filesystem::copy_file(SOURCE_FOLDER "/tests/fixtures/format-4.sqlite", folder / "db");
+  const auto database = open_database(folder / "db", Access::daemon).value();
+  prune_tools(*database);
+  const Json search = contract::definition_of(load_tools(*database).at("search").digests->at("search"));
+  EXPECT_EQ(text_at(search, "description"), "Search the documents of a team.");
+  EXPECT_EQ(texts_at(member(search, "outputSchema"), "required"), (std::vector<std::string>{"documents", "total"}));
+  std::set<std::string> faults;
+  for (const auto& [check, fault, standing, member] : load_faults(*database))
+    faults.insert(fmt::format("{}/{}: {}", name_of(check.topic), check.key, name_of(fault.finding.cause)));
+  EXPECT_THAT(faults, testing::ElementsAre("contract/: contract_broken",
+                                           "refusal/check readers cannot purge: auth_not_enforced",
+                                           "steps/check find and read: assertion_failed"));
 }
 
 TEST(Database, OfTheThirdFormatOpensWithItsFaults) {
