@@ -36,7 +36,7 @@ inline constexpr std::size_t schema_work = 250'000;
 /// Of a contract's file, and of the lists that are compared with it.
 inline constexpr std::size_t contract_bytes = 32 * mebibyte;
 /// Of the definitions that all targets together keep only to say how a tool has changed.
-inline constexpr std::size_t definition_bytes = 16 * mebibyte;
+inline constexpr std::size_t definition_bytes = 8 * mebibyte;
 inline constexpr std::size_t schema_choices = 2000;
 inline constexpr std::size_t schema_depth = 500;
 inline constexpr std::size_t comparison_steps = 5'000'000;
