@@ -72,7 +72,7 @@ class Inclusion {
   Gaps of_schemas(const Conjunction& source, const Conjunction& target) {
     const Effort::Level level(source_.effort());
     Gaps gaps = known_.answer(
-        {source, target}, [&] { return find_gaps(source, target); }, passes);
+        {source, target, within_overlap_}, [&] { return find_gaps(source, target); }, passes);
     source_.effort().spend(4 * gaps.size());
     return gaps;
   }
@@ -90,7 +90,9 @@ class Inclusion {
     };
     const Types allowed = types_of(targets);
     const std::string other_type = had("type", types_in_words(types_of(sources)), types_in_words(allowed));
+    const bool overlaps_above = within_overlap_;
     for (const Choice& choice : sources) {
+      within_overlap_ = overlaps_above || (matters() && role_ == Role::input && overlaps_another(choice, sources));
       Gaps own;
       if ((choice.types & ~allowed) != 0) own.insert({ChangeKind::breaking, "", other_type});
       for (Types type = 1; type < type::any; type <<= 1U) {
@@ -102,7 +104,19 @@ class Inclusion {
         own = as_undecided(own, "whether that matters depends on " + unmatched(choice, targets[0], true).value_or(""));
       add_gaps(own, "", gaps);
     }
+    within_overlap_ = overlaps_above;
     return gaps;
+  }
+
+  /// Whether an object or a list that is meant for another of the choices may match this one.
+  bool overlaps_another(const Choice& choice, const std::vector<Choice>& choices) {
+    for (const Types type : {type::object, type::array}) {
+      const auto overlaps = [&](const Choice& other) {
+        return &other != &choice && (other.types & type) != 0 && !are_apart(choice, other, type);
+      };
+      if ((choice.types & type) != 0 && std::ranges::any_of(choices, overlaps)) return true;
+    }
+    return false;
   }
 
   /// An unread keyword of one that the other does not have in the same way.
@@ -201,8 +215,7 @@ class Inclusion {
     for (const Choice* target : candidates) {
       Gaps gaps = of_choices(source, type, *target);
       const auto overlaps = [&](const Choice* other) {
-        return other != target && !are_apart(source_, source, *other, type) &&
-               !are_apart(target_, *target, *other, type);
+        return other != target && !are_apart(source, *other, type) && !are_apart(*target, *other, type);
       };
       if (matters() && passes(gaps) && is_newly_exclusive(source, *target) && std::ranges::any_of(all, overlaps))
         gaps.insert({ChangeKind::undecided, "", "has a oneOf whose branches may overlap"});
@@ -218,11 +231,11 @@ class Inclusion {
     return as_undecided(nearest, "its other branches may make up for that");
   }
 
-  /// Whether no value of the type matches both. `owner` is the schema of the first, and the second is a target.
-  bool are_apart(Schema& owner, const Choice& one, const Choice& target, Types type) {
+  /// Whether no value of the type matches both.
+  bool are_apart(const Choice& one, const Choice& target, Types type) {
     spend_on(one, target);
     if (have_separate_ranges(one, target, type)) return true;
-    if (!target.values) return type == type::object && differ_in_a_required_member(owner, one, target);
+    if (!target.values) return type == type::object && differ_in_a_required_member(one, target);
     return std::ranges::all_of(*target.values, [&](const Json* value) {
       spend_on(one, target);
       source_.effort().spend(weight_of(*value));
@@ -231,10 +244,10 @@ class Inclusion {
   }
 
   /// Whether the member may have the same value in both.
-  bool may_agree(Schema& owner, const Choice& one, const Choice& target, const std::string& name) {
+  bool may_agree(const Choice& one, const Choice& target, const std::string& name) {
     spend_on(one, target);
-    const std::vector<Choice>& theirs = target_.choices(target.member_schema(name));
-    return std::ranges::any_of(owner.choices(one.member_schema(name)), [&](const Choice& mine) {
+    const std::vector<Choice>& theirs = target.owner->choices(target.member_schema(name));
+    return std::ranges::any_of(one.owner->choices(one.member_schema(name)), [&](const Choice& mine) {
       return std::ranges::any_of(theirs, [&](const Choice& other) { return share_a_value(mine, other); });
     });
   }
@@ -248,10 +261,10 @@ class Inclusion {
     });
   }
 
-  bool differ_in_a_required_member(Schema& owner, const Choice& one, const Choice& target) {
+  bool differ_in_a_required_member(const Choice& one, const Choice& target) {
     std::set<std::string> names = names_in(one, "required");
     names.merge(names_in(target, "required"));
-    return !std::ranges::all_of(names, [&](const std::string& name) { return may_agree(owner, one, target, name); });
+    return !std::ranges::all_of(names, [&](const std::string& name) { return may_agree(one, target, name); });
   }
 
   /// The variants of a tagged union are told apart by members that have one fixed value.
@@ -260,7 +273,7 @@ class Inclusion {
     for (const std::string& name : names_in(source, "properties")) {
       const std::vector<Choice>& tag = source_.choices(source.member_schema(name));
       if (tag.size() == 1 && tag[0].values && tag[0].values->size() == 1)
-        std::erase_if(likely, [&](const Choice* target) { return !may_agree(source_, source, *target, name); });
+        std::erase_if(likely, [&](const Choice* target) { return !may_agree(source, *target, name); });
     }
     return likely.empty() ? candidates : likely;
   }
@@ -307,9 +320,23 @@ class Inclusion {
     if (is_new && !other.all("patternProperties").empty())
       return {{ChangeKind::undecided, "", "is new, and patternProperties may have covered it"}};
     if (!is_new && (role_ == Role::output || !is_open(other))) return {{ChangeKind::breaking, "", "is gone"}};
-    if (is_open(other) || names_in(other, "required").contains(name))
+    if (is_open(other) || names_in(other, "required").contains(name)) {
       gaps.merge(of_schemas(source.member_schema(name), target.member_schema(name)));
+    } else if (within_overlap_ && has_member_anywhere(source_.root(), name)) {
+      gaps.merge(as_undecided(of_schemas(source.member_schema(name), target.member_schema(name)),
+                              "a call that is meant for another branch may have it"));
+    }
     return gaps;
+  }
+
+  /// Whether some part of a schema names the member, or describes a map that may hold it.
+  bool has_member_anywhere(const Json& part, const std::string& name) const {
+    if (!part.is_structured()) return false;
+    source_.effort().spend(1 + part.size());
+    const Json& others = member(part, "additionalProperties");
+    return member(part, "properties").contains(name) || has(list_at(part, "required"), name) ||
+           (others.is_object() && !others.empty()) ||
+           std::any_of(part.begin(), part.end(), [&](const Json& inner) { return has_member_anywhere(inner, name); });
   }
 
   void add_members(const Choice& source, const Choice& target, Gaps& gaps) {
@@ -353,8 +380,10 @@ class Inclusion {
   Schema& target_;
   Role role_;
   bool source_is_old_;
+  /// Whether the place that is being compared lies in a branch of the old input that overlaps another.
+  bool within_overlap_ = false;
   Sameness same_{source_, target_};
-  Assumptions<std::pair<Conjunction, Conjunction>, Gaps> known_;
+  Assumptions<std::tuple<Conjunction, Conjunction, bool>, Gaps> known_;
 };
 
 }  // namespace

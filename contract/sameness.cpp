@@ -21,6 +21,15 @@ const Json* only_referent(const Schema& document, const Json& schema) {
   return schema.contains("$ref") && constraints_of(schema).size() == 1 ? document.referent(schema) : nullptr;
 }
 
+bool name_the_same_members(const Json& one, const Json& other) {
+  const Json& mine = member(one, "properties");
+  const Json& theirs = member(other, "properties");
+  if (!mine.is_object() || !theirs.is_object()) return mine.empty() && theirs.empty();
+  const auto name = &Json::object_t::value_type::first;
+  return std::ranges::equal(mine.get_ref<const Json::object_t&>(), theirs.get_ref<const Json::object_t&>(), {}, name,
+                            name);
+}
+
 }  // namespace
 
 bool Sameness::of_schemas(const Json& one, const Json& other) {
@@ -51,6 +60,11 @@ bool Sameness::of_keyword(const Json& one, const Json& other, const std::string&
                                                                {"patternProperties", "additionalProperties"}};
   // What is left unevaluated depends on every other keyword.
   if (keyword.empty() || keyword.starts_with("unevaluated")) return of_schemas(one, other);
+  // Which members are additional also depends on those that are named.
+  if (keyword == "patternProperties" && one.contains("additionalProperties")) {
+    first_.effort().spend(member(one, "properties").size());
+    if (!name_the_same_members(one, other)) return false;
+  }
   const auto same = [&](const std::string& each) {
     return one.contains(each) == other.contains(each) && (!one.contains(each) || of_values(one, other, each));
   };

@@ -229,6 +229,7 @@ const std::vector<Choice>& Schema::choices(const Conjunction& schemas) {
   effort_.spend(1 + schemas.size());
   if (const auto* known = find_in(choices_, schemas)) return *known;
   std::vector<Choice> found(1);
+  found.front().owner = this;
   for (const Json* schema : schemas) add(*schema, found);
   return choices_[schemas] = std::move(found);
 }

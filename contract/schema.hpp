@@ -69,8 +69,11 @@ struct Unread {
   std::string keyword;
 };
 
+class Schema;
+
 /// One way to match a schema, with its references followed and one branch taken of each anyOf and oneOf.
 struct Choice {
+  Schema* owner = nullptr;
   Conjunction parts;
   Types types = type::any;
   /// Null unless enum or const lists them.

@@ -69,6 +69,9 @@ TEST(ContractDiff, LetsAParameterOnlyWiden) {
        "breaking: the parameter x.n changed its type from number to null"},
       {"{'type':'integer'}", "{'oneOf':[{'type':'integer'},{'type':'integer','minimum':1}]}",
        "undecided: the parameter x changed its minimum from none to 1; its other branches may make up for that"},
+      {"{'properties':{'y':{}},'patternProperties':{'^z':{}},'additionalProperties':false}",
+       "{'patternProperties':{'^z':{}},'additionalProperties':false}",
+       "undecided: the parameter x changed in or beside patternProperties, whose meaning is not worked out"},
       {"{}", "{'not':{'const':1}}",
        "undecided: the parameter x changed in or beside not, whose meaning is not worked out"},
       {"{'$ref':'https://a.example/1'}", "{'$ref':'https://a.example/2'}",
@@ -109,6 +112,28 @@ TEST(ContractDiff, FollowsMembersAndReferences) {
   };
   for (const auto& [before, after, changes] : rows)
     EXPECT_EQ(changes_of("inputSchema", before, after), changes) << before << " to " << after;
+}
+
+TEST(ContractDiff, DoubtsANewMemberThatACallForAnotherBranchMayHave) {
+  const auto verdict = [](const std::string& other_branch, const std::string& form) {
+    const auto either = [&](const std::string& members) {
+      return with_x("{'anyOf':[" + other_branch + "," + replace_all(form, "MEMBERS", members) + "]}");
+    };
+    const std::string changes = changes_of("inputSchema", either("'c':{}"), either("'c':{},'a':{'type':'array'}"));
+    return changes.substr(0, changes.find(':'));
+  };
+  const std::string with_a = "{'type':'object','properties':{'a':{'type':'string'}}}";
+  const std::string plain = "{'type':'object','properties':{MEMBERS}}";
+  // Each of the first four once accepted a number as `a`, through the branch that did not name it.
+  EXPECT_EQ(verdict(with_a, plain), "undecided");
+  EXPECT_EQ(verdict("{'properties':{'p':" + with_a + "}}", "{'properties':{'p':" + plain + "}}"), "undecided");
+  EXPECT_EQ(verdict("{'type':'array','items':" + with_a + "}", "{'type':'array','items':" + plain + "}"), "undecided");
+  EXPECT_EQ(verdict("{'type':'object','additionalProperties':{'type':'string'}}", plain), "undecided");
+  EXPECT_EQ(verdict("{'type':'object','properties':{'b':{'type':'string'}}}", plain), "compatible");
+  EXPECT_EQ(verdict(with_a, "{'type':'object','properties':{MEMBERS},'additionalProperties':false}"), "compatible");
+  EXPECT_EQ(verdict("{'type':'object','properties':{'k':{'const':1},'a':{'type':'string'}},'required':['k']}",
+                    "{'type':'object','properties':{'k':{'const':2},MEMBERS},'required':['k']}"),
+            "compatible");
 }
 
 TEST(ContractDiff, LetsAnOutputOnlyPromiseMore) {
