@@ -1,0 +1,19 @@
+// Building the image needs root and takes minutes, so `./dev interop` does that. This catches a file that it would lack.
+import assert from 'node:assert/strict';
+import { cpSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { test } from 'node:test';
+import { folder, root, run } from '../support/processes.js';
+
+test('the files that an image builder gets are enough for ./dev and CMake', async (t) => {
+  const cwd = folder(t);
+  for (const [, name] of readFileSync(join(root, '.dockerignore'), 'utf8').matchAll(/^!(.+)$/gm))
+    cpSync(join(root, name), join(cwd, name), { recursive: true });
+  for (const [program, ...args] of [
+    ['./dev', 'help'],
+    ['cmake', '-S', '.', '-B', 'build', '-G', 'Ninja'],
+  ]) {
+    const { code, stderr } = await run(program, args, { cwd });
+    assert.equal(code, 0, stderr);
+  }
+});
