@@ -232,23 +232,23 @@ class Inclusion {
   }
 
   /// Whether no value of the type matches both.
-  bool are_apart(const Choice& one, const Choice& target, Types type) {
-    spend_on(one, target);
-    if (have_separate_ranges(one, target, type)) return true;
-    if (!target.values) return type == type::object && differ_in_a_required_member(one, target);
-    return std::ranges::all_of(*target.values, [&](const Json* value) {
-      spend_on(one, target);
+  bool are_apart(const Choice& one, const Choice& other, Types type) {
+    spend_on(one, other);
+    if (have_separate_ranges(one, other, type)) return true;
+    if (!other.values) return type == type::object && differ_in_a_required_member(one, other);
+    return std::ranges::all_of(*other.values, [&](const Json* value) {
+      spend_on(one, other);
       source_.effort().spend(weight_of(*value));
       return type_of(*value) != type || fit_of(*value, one, one) == Fit::no;
     });
   }
 
   /// Whether the member may have the same value in both.
-  bool may_agree(const Choice& one, const Choice& target, const std::string& name) {
-    spend_on(one, target);
-    const std::vector<Choice>& theirs = target.owner->choices(target.member_schema(name));
+  bool may_agree(const Choice& one, const Choice& other, const std::string& name) {
+    spend_on(one, other);
+    const std::vector<Choice>& theirs = other.owner->choices(other.member_schema(name));
     return std::ranges::any_of(one.owner->choices(one.member_schema(name)), [&](const Choice& mine) {
-      return std::ranges::any_of(theirs, [&](const Choice& other) { return share_a_value(mine, other); });
+      return std::ranges::any_of(theirs, [&](const Choice& each) { return share_a_value(mine, each); });
     });
   }
 
@@ -261,10 +261,10 @@ class Inclusion {
     });
   }
 
-  bool differ_in_a_required_member(const Choice& one, const Choice& target) {
+  bool differ_in_a_required_member(const Choice& one, const Choice& other) {
     std::set<std::string> names = names_in(one, "required");
-    names.merge(names_in(target, "required"));
-    return !std::ranges::all_of(names, [&](const std::string& name) { return may_agree(one, target, name); });
+    names.merge(names_in(other, "required"));
+    return !std::ranges::all_of(names, [&](const std::string& name) { return may_agree(one, other, name); });
   }
 
   /// The variants of a tagged union are told apart by members that have one fixed value.
@@ -320,11 +320,11 @@ class Inclusion {
     if (is_new && !other.all("patternProperties").empty())
       return {{ChangeKind::undecided, "", "is new, and patternProperties may have covered it"}};
     if (!is_new && (role_ == Role::output || !is_open(other))) return {{ChangeKind::breaking, "", "is gone"}};
-    if (is_open(other) || names_in(other, "required").contains(name)) {
-      gaps.merge(of_schemas(source.member_schema(name), target.member_schema(name)));
-    } else if (within_overlap_ && has_member_anywhere(source_.root(), name)) {
-      gaps.merge(as_undecided(of_schemas(source.member_schema(name), target.member_schema(name)),
-                              "a call that is meant for another branch may have it"));
+    const bool is_in_use = is_open(other) || names_in(other, "required").contains(name);
+    if (is_in_use || (within_overlap_ && has_member_anywhere(source_.root(), name))) {
+      Gaps found = of_schemas(source.member_schema(name), target.member_schema(name));
+      gaps.merge(is_in_use ? std::move(found)
+                           : as_undecided(found, "a call that is meant for another branch may have it"));
     }
     return gaps;
   }

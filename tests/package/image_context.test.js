@@ -3,17 +3,12 @@ import assert from 'node:assert/strict';
 import { cpSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
-import { folder, root, run } from '../support/processes.js';
+import { folder, output, root } from '../support/processes.js';
 
 test('the files that an image builder gets are enough for ./dev and CMake', async (t) => {
   const cwd = folder(t);
   for (const [, name] of readFileSync(join(root, '.dockerignore'), 'utf8').matchAll(/^!(.+)$/gm))
     cpSync(join(root, name), join(cwd, name), { recursive: true });
-  for (const [program, ...args] of [
-    ['./dev', 'help'],
-    ['cmake', '-S', '.', '-B', 'build', '-G', 'Ninja'],
-  ]) {
-    const { code, stderr } = await run(program, args, { cwd });
-    assert.equal(code, 0, stderr);
-  }
+  await assert.doesNotReject(output('./dev', ['help'], { cwd }));
+  await assert.doesNotReject(output('cmake', ['-S', '.', '-B', 'build', '-G', 'Ninja'], { cwd }));
 });
