@@ -27,6 +27,7 @@ Json public_json(const Incident& incident) {
           {"state", incident.resolved_at ? "resolved" : "open"},
           {"issuer", text_or_null(finding.issuer)},
           {"credential", text_or_null(of_credential ? finding.subject.owner : "")},
+          {"file", text_or_null(finding.subject.scope == Scope::file ? finding.subject.owner : "")},
           {"kid", text_or_null(finding.kid)},
           {"deadline", time_or_null(finding.deadline)},
           {"targets", incident.targets},

@@ -21,12 +21,18 @@ std::string heading(const Notification& notification) {
   return severity;
 }
 
-std::string labels_in_words(const Incident& incident) {
-  std::set<std::string> labels;
-  for (const auto& target : incident.target_details) {
-    for (const auto& [name, value] : target.second.labels) labels.insert(printable(fmt::format("{}={}", name, value)));
-  }
-  return join_some(labels, 10);
+void add_in_words(const Labels& labels, std::set<std::string>& words) {
+  for (const auto& [name, value] : labels) words.insert(printable(fmt::format("{}={}", name, value)));
+}
+
+void add_labels(const Incident& incident, Fields& facts) {
+  std::set<std::string> of_targets;
+  std::set<std::string> of_owner;
+  for (const auto& target : incident.target_details) add_in_words(target.second.labels, of_targets);
+  if (incident.finding.subject.scope != Scope::target && !incident.is_group())
+    add_in_words(incident.finding.labels, of_owner);
+  if (!of_targets.empty()) facts.emplace_back("Labels", join_some(of_targets, 10));
+  if (!of_owner.empty()) facts.emplace_back("Owner", join_some(of_owner, 10));
 }
 
 Message full_message(const Notification& notification, const Links& links) {
@@ -36,7 +42,7 @@ Message full_message(const Notification& notification, const Links& links) {
       .title = fmt::format("{}: {} at {}", heading(notification), name_of(finding.cause), place_of(incident)),
       .body = finding.summary,
       .link = links.to_incident(incident),
-      .runbook = links.to_runbook(finding.cause),
+      .runbook = links.to_runbook(incident),
       .footer = links.command(fmt::format("mcpcanary incidents {}", incident.id)),
       .severity = incident.merged_into ? Severity::info : finding.severity,
       .good_news = notification.event == Event::resolved && !incident.merged_into};
@@ -50,7 +56,7 @@ Message full_message(const Notification& notification, const Links& links) {
   if (!incident.at_risk.empty() && !incident.resolved_at)
     message.facts.emplace_back("At risk", join_some(incident.at_risk, 10));
   if (!incident.target_details.empty()) message.facts.emplace_back("URL", target_urls(incident));
-  if (const auto labels = labels_in_words(incident); !labels.empty()) message.facts.emplace_back("Labels", labels);
+  add_labels(incident, message.facts);
   if (!finding.kid.empty()) message.facts.emplace_back("Key", finding.kid);
   if (incident.merged_into) {
     message.body = fmt::format("It is not over: it was merged into incident {}. It was: {}", *incident.merged_into,
@@ -121,7 +127,9 @@ bool is_digest(std::span<const Notification> batch) {
 }
 
 Message compose(std::span<const Notification> batch, const Links& links) {
-  return is_digest(batch) ? digest(batch, links) : full_message(batch.back(), links);
+  Message message = is_digest(batch) ? digest(batch, links) : full_message(batch.back(), links);
+  message.title += links.from_region();
+  return message;
 }
 
 std::string main_evidence(const Finding& finding) {
@@ -142,7 +150,8 @@ std::string target_urls(const Incident& incident) {
 }
 
 std::string incident_key(const Incident& incident) {
-  return fmt::format("mcpcanary-{}-{}", incident.id, incident.opened_at.time_since_epoch().count());
+  return fmt::format("mcpcanary-{}-{}", incident.id, incident.opened_at.time_since_epoch().count()) +
+         (incident.daemon.empty() ? "" : "-" + incident.daemon);
 }
 
 std::string escape_markdown(std::string_view text) {

@@ -35,7 +35,7 @@ bool is_digest(std::span<const Notification> batch);
 std::string main_evidence(const Finding& finding);
 /// Those of its first few targets.
 std::string target_urls(const Incident& incident);
-/// Names an incident for good. With its time, it stays unique when a new database starts counting from 1 again.
+/// Names an incident for good, among those of every daemon and of every database that one has had.
 std::string incident_key(const Incident& incident);
 
 /// Puts a backslash before whatever Markdown would act on.

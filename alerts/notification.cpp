@@ -47,7 +47,8 @@ Notification notification_of(const Incident& incident, const std::string& receiv
                 .merged_into = incident.merged_into,
                 .target_details = incident.target_details,
                 .impact = incident.impact,
-                .unlisted_targets = incident.targets.size() - listed};
+                .unlisted_targets = incident.targets.size() - listed,
+                .daemon = incident.daemon};
   if (!kind.lists_members) copy.at_risk = incident.at_risk;
   const auto earlier = incident.notified.find(receiver);
   std::optional<Notified> previous;

@@ -41,8 +41,8 @@ void raise_alarm(Incident& incident, Timeline& timeline, const std::string& why,
 }  // namespace
 
 Notifier::Notifier(http::Client& http, storage::Writer& writer, const std::vector<Incident>& stored,
-                   std::function<Audience(const Subject&)> audience_of)
-    : http_(http), writer_(writer), journal_(journal_in(writer)), audience_of_(std::move(audience_of)) {
+                   Relations relations)
+    : http_(http), writer_(writer), journal_(journal_in(writer)), relations_(std::move(relations)) {
   for (const Incident& incident : stored) {
     if (!incident.resolved_at) open_[incident.id].incident = std::make_shared<Incident>(incident);
   }
@@ -156,6 +156,12 @@ void Notifier::update(std::vector<IncidentChange> changes) {
 
 void Notifier::adopt(Entry& entry, IncidentChange change, const std::vector<const Matcher*>& mutes, Time now) const {
   Incident& incident = change.incident;
+  if (const Scope scope = incident.finding.subject.scope; scope != Scope::target && !incident.is_group()) {
+    // What has ended may no longer be configured.
+    incident.finding.labels = incident.resolved_at && entry.incident
+                                  ? entry.incident->finding.labels
+                                  : responsibility_of(incident.finding).common_labels(scope);
+  }
   if (const auto& known = entry.incident) {
     incident.notified = known->notified;
     incident.acknowledged_at = known->acknowledged_at;
@@ -164,7 +170,7 @@ void Notifier::adopt(Entry& entry, IncidentChange change, const std::vector<cons
     const bool goes_on = !incident.resolved_at && !(incident.is_group() && incident.members.empty());
     if (goes_on && incident.finding.severity > known->finding.severity) {
       raise_alarm(incident, change.new_entries, "it is now " + name_of(incident.finding.severity), now);
-    } else if (goes_on && is_muted(*known, mutes) && !is_muted(incident, mutes)) {
+    } else if (goes_on && muted_by(*known, mutes) && !muted_by(incident, mutes)) {
       raise_alarm(incident, change.new_entries, "it has outgrown its silence", now);
     }
   }
@@ -188,11 +194,16 @@ void Notifier::note_merge(const Incident& merged, std::set<std::int64_t>& due, T
   due.insert(successor->id);
 }
 
+Responsibility Notifier::responsibility_of(const Finding& finding) const {
+  return responsibility_for(finding, relations_.audience_of(finding.subject),
+                            relations_.credentials_of(finding.subject), *settings_);
+}
+
 void Notifier::add_target_details(Incident& incident) const {
   constexpr std::size_t most = 10;
   const auto add = [&](const std::string& name) {
     const bool has_room = incident.target_details.size() < most || incident.target_details.contains(name);
-    for (const TargetSettings* target : has_room ? audience_of_({Scope::target, name}) : Audience())
+    for (const TargetSettings* target : has_room ? relations_.audience_of({Scope::target, name}) : Audience())
       incident.target_details[name] = {target->url.shown(), target->labels};
   };
   if (incident.finding.subject.scope == Scope::target) add(incident.finding.subject.owner);
@@ -204,7 +215,7 @@ void Notifier::add_targets_at_risk(Incident& incident) const {
   const bool shared = subject.scope == Scope::issuer || subject.scope == Scope::credential;
   incident.at_risk.clear();
   if (!shared || incident.is_group() || info_of(incident.finding.cause).family == Family::advance_warning) return;
-  for (const TargetSettings* target : audience_of_(subject)) {
+  for (const TargetSettings* target : relations_.audience_of(subject)) {
     if (!incident.targets.contains(target->name)) incident.at_risk.insert(target->name);
   }
 }
@@ -227,38 +238,44 @@ Notified Notifier::state_for(const ReceiverSettings& receiver, const Incident& i
       if (hears_of(receiver, incident, member, mutes)) state.members.insert(state.members.end(), member);
     }
   }
-  if (!receiver.route_by.empty() && subject.scope != Scope::target && !incident.is_group())
-    state.routes = routes_of(receiver, incident, audience_of_(subject), mutes, before.routes);
+  if (kind_of(receiver.type).lists_members && subject.scope != Scope::target && !incident.is_group())
+    state.routes = routes_of(receiver, incident, responsibility_of(incident.finding), mutes, before.routes);
   return state;
 }
 
-bool Notifier::is_muted(const Incident& incident, const std::vector<const Matcher*>& mutes) const {
-  return !mutes.empty() && mute_of(incident, audience_of_(incident.finding.subject), mutes) != nullptr;
+const Silence* Notifier::silence_with(const Matcher* mute) const {
+  const auto found = std::ranges::find(silences_, mute, [](const Silence& silence) { return &silence.matcher; });
+  return found == silences_.end() ? nullptr : &*found;
+}
+
+std::optional<MutedBy> Notifier::muted_by(const Incident& incident, const std::vector<const Matcher*>& mutes) const {
+  const Matcher* mute =
+      mutes.empty() ? nullptr : mute_of(incident, relations_.audience_of(incident.finding.subject), mutes);
+  if (mute == nullptr) return std::nullopt;
+  return silence_with(mute) == nullptr ? MutedBy::maintenance : MutedBy::silence;
 }
 
 std::string Notifier::describe_mute(const Matcher* mute) const {
-  for (const Silence& silence : silences_) {
-    if (&silence.matcher == mute)
-      return fmt::format(
-          "Its notifications are muted by silence {}, added{}", silence.id,
-          silence.by.empty() && silence.comment.empty() ? " earlier" : attribution(silence.by, silence.comment));
-  }
-  return "A silence or maintenance window mutes its notifications";
+  const Silence* silence = silence_with(mute);
+  if (silence == nullptr) return "A silence or maintenance window mutes its notifications";
+  return fmt::format(
+      "Its notifications are muted by silence {}, added{}", silence->id,
+      silence->by.empty() && silence->comment.empty() ? " earlier" : attribution(silence->by, silence->comment));
 }
 
 bool Notifier::may_tell(Entry& entry, const ReceiverSettings& receiver, Event event,
                         const std::vector<const Matcher*>& mutes, Time now) {
   const Incident& incident = *entry.incident;
-  const Audience audience = audience_of_(incident.finding.subject);
-  const auto routed = [&](const auto& member) { return routes_to(receiver, member.second); };
+  const Audience audience = relations_.audience_of(incident.finding.subject);
+  const auto routed = [&](const auto& member) { return routes_to(receiver, member); };
   if (event == Event::opened &&
       !(incident.is_group() ? std::any_of(incident.members.begin(), incident.members.end(), routed)
-                            : routes_to(receiver, incident.finding, audience))) {
+                            : routes_to(receiver, incident.finding, responsibility_of(incident.finding)))) {
     return false;
   }
   const auto heard = [&](const auto& member) { return hears_of(receiver, incident, member, mutes); };
-  const bool muted =
-      incident.is_group() ? std::none_of(incident.members.begin(), incident.members.end(), heard) : entry.muted;
+  const bool muted = incident.is_group() ? std::none_of(incident.members.begin(), incident.members.end(), heard)
+                                         : entry.muted.has_value();
   if (muted && !std::exchange(entry.noted_as_muted, true)) {
     entry.unsaved_timeline.push_back({now, EntryKind::muted, describe_mute(mute_of(incident, audience, mutes))});
     entry.unsaved = true;
@@ -301,7 +318,7 @@ std::vector<Notifier::News> Notifier::news_due(Entry& entry, const std::vector<c
 }
 
 void Notifier::store_and_notify(Entry& entry, const std::vector<const Matcher*>& mutes, Time now) {
-  entry.muted = is_muted(*entry.incident, mutes);
+  entry.muted = muted_by(*entry.incident, mutes);
   auto news = news_due(entry, mutes, now);
   if (!std::exchange(entry.unsaved, false) && news.empty()) return;
 
@@ -350,10 +367,10 @@ std::vector<std::shared_ptr<const Incident>> Notifier::open_incidents() const {
   return incidents;
 }
 
-std::set<std::int64_t> Notifier::muted_incidents() const {
-  std::set<std::int64_t> ids;
+std::map<std::int64_t, MutedBy> Notifier::muted_incidents() const {
+  std::map<std::int64_t, MutedBy> ids;
   for (const auto& [id, entry] : open_) {
-    if (entry.muted) ids.insert(ids.end(), id);
+    if (entry.muted) ids.emplace_hint(ids.end(), id, *entry.muted);
   }
   return ids;
 }

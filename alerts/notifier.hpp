@@ -6,12 +6,17 @@
 
 namespace mcpcanary {
 
+/// What an incident's subject has to do with, among the things that are watched.
+struct Relations {
+  std::function<Audience(const Subject&)> audience_of;
+  std::function<std::vector<std::string>(const Subject&)> credentials_of;
+};
+
 /// Stores each change of an incident together with its notifications, in one transaction, and then passes those to the
 /// receivers' queues.
 class Notifier {
  public:
-  Notifier(http::Client& http, storage::Writer& writer, const std::vector<Incident>& stored,
-           std::function<Audience(const Subject&)> audience_of);
+  Notifier(http::Client& http, storage::Writer& writer, const std::vector<Incident>& stored, Relations relations);
 
   void configure(std::shared_ptr<const Settings> settings);
   /// Tells it the port that the daemon listens on, for links.
@@ -34,7 +39,7 @@ class Notifier {
   /// Oldest first. Never changed once made, so that other threads may read them.
   std::vector<std::shared_ptr<const Incident>> open_incidents() const;
   /// The ids of the open incidents that silences or maintenance windows cover.
-  std::set<std::int64_t> muted_incidents() const;
+  std::map<std::int64_t, MutedBy> muted_incidents() const;
   std::vector<Matcher> mutes() const;
   std::vector<ReceiverStatus> receivers() const;
   bool delivering() const;
@@ -44,7 +49,7 @@ class Notifier {
     std::shared_ptr<const Incident> incident;
     Timeline unsaved_timeline;
     bool unsaved = false;
-    bool muted = false;
+    std::optional<MutedBy> muted;
     bool noted_as_muted = false;
     Time next_reminder = Time::max();
   };
@@ -67,9 +72,12 @@ class Notifier {
   /// What a receiver knows once it has been told of the incident as it is now.
   Notified state_for(const ReceiverSettings& receiver, const Incident& incident,
                      const std::vector<const Matcher*>& mutes, Time now) const;
+  Responsibility responsibility_of(const Finding& finding) const;
   void add_target_details(Incident& incident) const;
   void add_targets_at_risk(Incident& incident) const;
-  bool is_muted(const Incident& incident, const std::vector<const Matcher*>& mutes) const;
+  std::optional<MutedBy> muted_by(const Incident& incident, const std::vector<const Matcher*>& mutes) const;
+  /// Null for the matcher of a maintenance window.
+  const Silence* silence_with(const Matcher* mute) const;
   std::string describe_mute(const Matcher* mute) const;
   /// Whether routes and silences let an event through.
   bool may_tell(Entry& entry, const ReceiverSettings& receiver, Event event, const std::vector<const Matcher*>& mutes,
@@ -80,7 +88,7 @@ class Notifier {
   http::Client& http_;
   storage::Writer& writer_;
   DeliveryQueue::Journal journal_;
-  std::function<Audience(const Subject&)> audience_of_;
+  Relations relations_;
   std::shared_ptr<const Settings> settings_;
   std::vector<Silence> silences_;
   std::map<std::string, std::shared_ptr<DeliveryQueue>> queues_;

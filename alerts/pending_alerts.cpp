@@ -1,7 +1,7 @@
 #include "alerts/pending_alerts.hpp"
 
+#include "alerts/routing.hpp"
 #include "base/text.hpp"
-#include "diagnosis/policy.hpp"
 
 namespace mcpcanary {
 namespace {
@@ -21,8 +21,11 @@ std::vector<Notified> alerts_in(const Notified& state) {
   if (state.subject.topic != Topic::group && state.routes.empty()) return {state};
   std::vector<Notified> alerts;
   alerts.reserve(state.members.size() + state.routes.size());
-  for (const Labels& route : state.routes)
-    alerts.push_back({state.subject, state.cause, state.severity, state.at, state.issuer, route});
+  for (const Labels& route : state.routes) {
+    // A team that can only wait must not be paged by a route for critical alerts.
+    const Severity most = route.contains(at_risk_label) ? Severity::warning : Severity::critical;
+    alerts.push_back({state.subject, state.cause, std::min(state.severity, most), state.at, state.issuer, route});
+  }
   for (const auto& [target, member] : state.members) {
     alerts.push_back({{Scope::target, target}, member.cause, member.severity, state.at, member.issuer, member.labels});
   }
@@ -43,6 +46,7 @@ Labels alert_labels(const Notified& state) {
   if (!state.issuer.empty()) labels["issuer"] = state.issuer;
   if (state.subject.scope == Scope::target) labels["target"] = state.subject.owner;
   if (state.subject.scope == Scope::credential) labels["credential"] = state.subject.owner;
+  if (state.subject.scope == Scope::file) labels["file"] = state.subject.owner;
   if (!state.subject.key.empty()) labels["key"] = state.subject.key;
   return labels;
 }

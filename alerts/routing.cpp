@@ -1,13 +1,10 @@
 #include "alerts/routing.hpp"
 
+#include "alerts/maintenance.hpp"
 #include "base/text.hpp"
 
 namespace mcpcanary {
 namespace {
-
-bool has_labels(const Labels& labels, const Labels& wanted) {
-  return std::includes(labels.begin(), labels.end(), wanted.begin(), wanted.end());
-}
 
 bool covers_fault(const Matcher& matcher, std::int64_t incident, Cause cause, Severity severity,
                   const std::string& issuer) {
@@ -40,24 +37,26 @@ std::optional<Event> event_due(const Incident& incident, const std::string& rece
   return reminds && now >= told.at + reminders ? std::optional(Event::reminder) : std::nullopt;
 }
 
-bool routes_to(const ReceiverSettings& receiver, const Finding& finding, const Audience& audience) {
-  const auto wanted = [&](const TargetSettings* target) { return has_labels(target->labels, receiver.labels); };
-  return finding.severity >= receiver.min_severity &&
-         (receiver.labels.empty() || std::any_of(audience.begin(), audience.end(), wanted));
-}
-
 bool covers(const Matcher& matcher, const Incident& incident, const Audience& audience) {
   const Finding& finding = incident.finding;
   if (has_lapsed(matcher, incident)) return false;
-  if (audience.empty() && !(matcher.targets.empty() && matcher.labels.empty())) return false;
-  return covers_fault(matcher, incident.id, finding.cause, finding.severity, finding.issuer) &&
-         std::all_of(audience.begin(), audience.end(), [&](const TargetSettings* target) {
-           return covers_target(matcher, target->name, target->labels);
-         });
+  if (!covers_fault(matcher, incident.id, finding.cause, finding.severity, finding.issuer)) return false;
+  const bool has_owner = finding.subject.scope != Scope::target && !incident.is_group();
+  if (matcher.targets.empty() && has_labels(has_owner ? finding.labels : Labels(), matcher.labels)) return true;
+  return !audience.empty() && std::all_of(audience.begin(), audience.end(), [&](const TargetSettings* target) {
+    return covers_target(matcher, target->name, target->labels);
+  });
 }
 
-bool routes_to(const ReceiverSettings& receiver, const Member& member) {
-  return member.severity >= receiver.min_severity && has_labels(member.labels, receiver.labels);
+bool covers(const Matcher& matcher, const TargetSettings& target, const std::string& issuer,
+            std::optional<Cause> cause) {
+  return (cause || matcher.causes.empty()) && covers_target(matcher, target.name, target.labels) &&
+         covers_fault(matcher, 0, cause.value_or(Cause()), Severity::critical, issuer);
+}
+
+bool routes_to(const ReceiverSettings& receiver, const Members::value_type& member) {
+  const auto& [target, fault] = member;
+  return takes(receiver, fault.cause, fault.severity) && concerns(receiver, Scope::target, target, fault.labels);
 }
 
 bool covers(const Matcher& matcher, std::int64_t incident, const std::string& target, const Member& member) {
@@ -70,7 +69,7 @@ bool hears_of(const ReceiverSettings& receiver, const Incident& group, const Mem
   const auto mutes_it = [&](const Matcher* mute) {
     return !has_lapsed(*mute, group) && covers(*mute, group.id, member.first, member.second);
   };
-  if (routes_to(receiver, member.second) && std::none_of(mutes.begin(), mutes.end(), mutes_it)) return true;
+  if (routes_to(receiver, member) && std::none_of(mutes.begin(), mutes.end(), mutes_it)) return true;
   const auto told = group.notified.find(receiver.name);
   return told != group.notified.end() && told->second.members.contains(member.first);
 }
@@ -91,18 +90,28 @@ const Matcher* mute_of(const Incident& incident, const Audience& audience, const
   return found;
 }
 
-std::set<Labels> routes_of(const ReceiverSettings& receiver, const Incident& incident, const Audience& audience,
-                           const std::vector<const Matcher*>& mutes, const std::set<Labels>& known) {
+std::set<Labels> routes_of(const ReceiverSettings& receiver, const Incident& incident,
+                           const Responsibility& responsibility, const std::vector<const Matcher*>& mutes,
+                           const std::set<Labels>& known) {
+  const auto route_for = [&](Labels labels) {
+    std::erase_if(labels, [&](const auto& label) { return !has(receiver.route_by, label.first); });
+    return labels;
+  };
   std::set<Labels> routes;
-  for (const TargetSettings* target : audience) {
-    if (!has_labels(target->labels, receiver.labels)) continue;
-    Labels route;
-    for (const std::string& name : receiver.route_by) {
-      if (const auto label = target->labels.find(name); label != target->labels.end()) route.insert(*label);
-    }
+  for (const Owner& owner : responsibility.owners) {
+    if (!owner.labels.empty() && concerns(receiver, owner.scope, owner.name, owner.labels))
+      routes.insert(receiver.route_by.empty() ? owner.labels : route_for(owner.labels));
+  }
+  if (routes.empty() && receiver.route_by.empty() && responsibility.at_risk.empty()) return routes;
+  const auto add = [&](const TargetSettings* target, bool at_risk) {
+    Labels route = route_for(target->labels);
+    if (!concerns(receiver, Scope::target, target->name, target->labels) || routes.contains(route)) return;
+    if (at_risk) route[at_risk_label] = "true";
     const auto mutes_it = [&](const Matcher* mute) { return covers(*mute, incident, {target}); };
     if (known.contains(route) || std::none_of(mutes.begin(), mutes.end(), mutes_it)) routes.insert(std::move(route));
-  }
+  };
+  for (const TargetSettings* target : responsibility.alerted) add(target, false);
+  for (const TargetSettings* target : receiver.at_risk ? responsibility.at_risk : Audience()) add(target, true);
   return routes;
 }
 
@@ -121,14 +130,6 @@ Matcher matcher_for(const Incident& incident) {
     if (!has(matcher.causes, member.second.cause)) matcher.causes.push_back(member.second.cause);
   }
   return matcher;
-}
-
-bool in_window(const MaintenanceWindow& window, Time now) {
-  using std::chrono::days;
-  for (auto day = std::chrono::floor<days>(now); day + window.start + window.duration > now; day -= days(1)) {
-    if (window.days[std::chrono::weekday(day).c_encoding()] && day + window.start <= now) return true;
-  }
-  return false;
 }
 
 std::vector<const Matcher*> mutes_in_force(const std::vector<Silence>& silences,

@@ -15,6 +15,10 @@ inline constexpr std::size_t issuer_reply_bytes = mebibyte;
 inline constexpr std::size_t token_bytes = 64 * kibibyte;
 inline constexpr std::size_t token_file_bytes = 1024 * mebibyte;
 inline constexpr std::size_t config_bytes = 32 * mebibyte;
+inline constexpr std::size_t included_files = 1000;
+inline constexpr std::size_t metric_labels = 10;
+inline constexpr std::size_t public_targets = 200;
+inline constexpr std::size_t runbook_url_bytes = 500;
 inline constexpr std::size_t json_values = 500'000;
 inline constexpr std::size_t quoted_bytes = 300;
 inline constexpr std::size_t keys_per_set = 200;
@@ -23,6 +27,7 @@ inline constexpr std::size_t cookies = 50;
 inline constexpr std::size_t cookie_bytes = 8 * kibibyte;
 inline constexpr std::size_t shortest_admin_token = 24;
 inline constexpr std::size_t comment_bytes = 1000;
+inline constexpr std::size_t request_id_bytes = 100;
 inline constexpr std::size_t reload_reply_bytes = 16 * kibibyte;
 inline constexpr std::size_t silences = 1000;
 inline constexpr std::size_t recipients = 50;
@@ -48,5 +53,8 @@ inline constexpr std::size_t saved_value_bytes = 64 * kibibyte;
 inline constexpr int sign_in_redirects = 10;
 inline constexpr int nesting = 64;
 inline constexpr int tool_pages = 100;
+
+/// Of the page for customers, given how many files the process may open. A crowd must leave the probes their sockets.
+inline constexpr std::size_t public_connections(std::size_t files) { return files < 4096 ? files / 8 : 512; }
 
 }  // namespace mcpcanary::limits

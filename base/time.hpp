@@ -27,14 +27,23 @@ struct Moment {
   Instant steady;
 };
 
+/// It leaves out `until` itself.
+struct Period {
+  Time since;
+  Time until;
+
+  Duration length() const { return until - since; }
+  bool operator==(const Period&) const = default;
+};
+
 /// Clamps to the years 1970 to 9999, so that any number from outside gives a usable time.
 Time from_unix(double seconds);
 inline std::int64_t unix_seconds(Time time) {
   return std::chrono::floor<std::chrono::seconds>(time.time_since_epoch()).count();
 }
 
-template <class Rep, class Period>
-double in_seconds(std::chrono::duration<Rep, Period> duration) {
+template <class Rep, class Unit>
+double in_seconds(std::chrono::duration<Rep, Unit> duration) {
   return std::chrono::duration<double>(duration).count();
 }
 

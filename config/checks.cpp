@@ -1,4 +1,7 @@
 // What a probe checks. A target and `defaults` take the same keys.
+#include <charconv>
+#include <cmath>
+
 #include "base/crypto.hpp"
 #include "config/parts.hpp"
 
@@ -69,6 +72,41 @@ void read_duration_or_off(Section& section, const std::string& key, std::optiona
 }
 
 }  // namespace
+
+Result<double> parse_objective(std::string_view text) {
+  std::string_view number = trim(text);
+  const bool has_sign = number.ends_with('%');
+  number = trim(number.substr(0, number.size() - (has_sign ? 1 : 0)));
+  double percent = 0;
+  const char* end = number.data() + number.size();
+  const auto parsed = std::from_chars(number.data(), end, percent, std::chars_format::fixed);
+  // Without the sign, 0.999 is more likely a share than a percentage.
+  if (parsed.ec != std::errc() || parsed.ptr != end || !(percent > (has_sign ? 0 : 1) && percent < 100))
+    return fail("'{}' is not an objective above 0% and below 100%, such as 99.9%", printable(text, 80));
+  // Dividing 99.9 by 100 would give 0.9990000000000001.
+  return std::min(std::round(percent * 1e8), 1e10 - 1) / 1e10;
+}
+
+void read_ownership(Section& section, TargetSettings& target) {
+  section.read("labels", target.labels);
+  if (section.is_off("objective")) {
+    target.objective.reset();
+  } else if (std::string text; section.read("objective", text)) {
+    const auto objective = parse_objective(text);
+    if (objective) target.objective = *objective;
+    if (!objective) section.reject("objective", objective.error());
+  }
+  if (section.is_off("runbook_url")) {
+    target.runbook_url.reset();
+  } else if (Url url; section.read("runbook_url", url)) {
+    // It is read again as text, since a parsed address has lost its #section.
+    std::string text;
+    section.read("runbook_url", text);
+    if (text.size() > limits::runbook_url_bytes || contains(text, "|"))
+      section.reject("runbook_url", fmt::format("must be at most {} bytes, with %7C for |", limits::runbook_url_bytes));
+    target.runbook_url = std::make_shared<std::string>(std::move(text));
+  }
+}
 
 void read_checks(Section& section, TargetSettings& target) {
   section.read("credential", target.credential);

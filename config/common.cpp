@@ -9,7 +9,9 @@ Transport read_transport(Section& section, Transport transport) {
     tls.read_existing_file("key_file", transport.key_file);
     if (tls.given("key_file")) tls.require("cert_file");
   });
-  if (section.read("proxy", transport.proxy)) {
+  if (section.is_off("proxy")) {
+    transport.proxy = {};
+  } else if (section.read("proxy", transport.proxy)) {
     const std::string proxy(transport.proxy.read().value_or(Secret()).reveal());
     const auto scheme_end = proxy.find("://");
     const std::vector<std::string> schemes = {"http", "https", "socks5", "socks5h"};

@@ -56,22 +56,22 @@ void read_grant(Section& section, CredentialSettings& credential) {
   section.read("check_token_endpoint", credential.check_token_endpoint);
 }
 
-void read_refresh_token(Section& section, CredentialSettings& credential, const Path& database) {
+void read_refresh_token(Section& section, CredentialSettings& credential, const Settings& settings) {
   section.read_secret_to_come("refresh_token", credential.token);
   section.read("authorization_url", credential.authorization_url);
   read_redirect_uri(section, credential.redirect_uri);
   std::error_code no_working_folder;
-  const Path file = std::filesystem::absolute(section.source().file, no_working_folder).lexically_normal();
+  const Path file = std::filesystem::absolute(settings.file, no_working_folder).lexically_normal();
   credential.login_command =
       fmt::format("mcpcanary login {} --config {}", shell_quoted(credential.name), shell_quoted(file.string()));
   if (!credential.client_id.empty()) return;
   const std::string owner = credential.name + " " + without_trailing_slash(credential.issuer.text);
-  credential.client_file = database.string() + ".client-" + fingerprint(owner).substr(0, 12);
+  credential.client_file = settings.database.string() + ".client-" + fingerprint(owner).substr(0, 12);
 }
 
-void read_token(Section& section, CredentialSettings& credential, const Path& database) {
+void read_token(Section& section, CredentialSettings& credential, const Settings& settings) {
   if (credential.type == CredentialType::client_credentials) return;
-  if (credential.type == CredentialType::refresh_token) return read_refresh_token(section, credential, database);
+  if (credential.type == CredentialType::refresh_token) return read_refresh_token(section, credential, settings);
   std::string key = "token";
   if (credential.type == CredentialType::api_key) {
     key = "key";
@@ -114,7 +114,7 @@ void read_key_policy(Section& section, CredentialSettings& credential) {
 }  // namespace
 
 CredentialSettings read_credential(Section& section, const std::string& name, const Transport& defaults,
-                                   const Path& database) {
+                                   const Settings& settings) {
   CredentialSettings credential;
   credential.name = name;
   check_name(section, "", name);
@@ -123,13 +123,14 @@ CredentialSettings read_credential(Section& section, const std::string& name, co
     return credential;
   }
   credential.transport = read_transport(section, defaults);
+  section.read("labels", credential.labels);
   section.read("issuer", credential.issuer);
   if (contains(credential.issuer.path, "/.well-known/")) {
     section.reject("issuer", "name the issuer itself, without its /.well-known/ path");
   }
   section.read("secret_expires_at", credential.secret_expires_at);
   read_client(section, credential);
-  read_token(section, credential, database);
+  read_token(section, credential, settings);
   read_validation(section, credential);
   read_key_policy(section, credential);
   if (credential.type == CredentialType::bearer || credential.type == CredentialType::api_key) {

@@ -212,7 +212,8 @@ std::string hint_for(const std::string& error, const std::string& text) {
 }  // namespace
 
 std::string Problem::text() const {
-  return line > 0 ? fmt::format("{}:{}: {}", file, line, message) : fmt::format("{}: {}", file, message);
+  // The error of a reader of whole files names the file already.
+  return message.starts_with(file + " ") ? message : Place{file, line}.text() + ": " + message;
 }
 
 Result<std::string> decode_text(const std::string& bytes) {

@@ -8,6 +8,14 @@
 
 namespace mcpcanary {
 
+struct Place {
+  std::string file;
+  int line = 0;
+
+  /// "file:line", or the file alone for line 0.
+  std::string text() const { return line > 0 ? fmt::format("{}:{}", file, line) : file; }
+};
+
 struct Problem {
   std::string file;
   /// 0 when the problem concerns the whole file.
@@ -19,6 +27,10 @@ struct Problem {
   std::string section = {};
   /// The path of the key, if the problem is only that this machine lacks its variable or file.
   std::string lacks = {};
+  /// The message without the text that it quotes, which may be a misplaced secret. Empty if it quotes none.
+  std::string for_alerts = {};
+  /// Whether a change of another file could mend it.
+  bool crosses_files = false;
 
   /// "file:line: message"
   std::string text() const;

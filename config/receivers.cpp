@@ -51,13 +51,28 @@ void read_mail_settings(Section& section, ReceiverSettings& receiver) {
 }
 
 void read_route_labels(Section& section, std::vector<std::string>& names) {
-  const std::vector<std::string> taken = {"alertname", "cause", "severity", "issuer", "target", "credential", "key"};
+  const std::vector<std::string> taken = {"alertname",  "cause", "severity", "issuer", "target",
+                                          "credential", "key",   "file",     "at_risk"};
   if (section.read("route_by", names) && names.size() > limits::route_labels)
     section.reject("route_by", fmt::format("takes at most {} labels", limits::route_labels));
   for (const std::string& name : names) {
     if (has(taken, name))
       section.reject("route_by", fmt::format("'{}' is a label of the alert itself; name a label of the targets", name));
   }
+}
+
+std::vector<Cause> read_causes(Section& section) {
+  std::vector<std::string> names;
+  section.read_some_of("causes", names, names_of<Cause>());
+  std::vector<Cause> causes;
+  causes.reserve(names.size());
+  for (const auto& name : names) causes.push_back(*from_name<Cause>(name));
+  return causes;
+}
+
+/// Tells whether an empty value is the file's own doing, and not that of a mistake or a variable that is not set here.
+std::size_t doubts_so_far(const Section& section) {
+  return section.source().problems.size() + section.source().unset_variables;
 }
 
 std::bitset<7> read_days(Section& section) {
@@ -83,6 +98,11 @@ ReceiverSettings read_receiver(Section& section, const Transport& defaults) {
   receiver.transport = read_transport(section, defaults);
   section.read("min_severity", receiver.min_severity);
   section.read("labels", receiver.labels);
+  section.read("at_risk", receiver.at_risk);
+  const std::size_t doubts = doubts_so_far(section);
+  receiver.causes = read_causes(section);
+  if (section.given("causes") && receiver.causes.empty() && doubts_so_far(section) == doubts)
+    section.reject("causes", "is empty; to hear of every cause, leave it out");
 
   switch (receiver.type) {
     case ReceiverType::pagerduty:
@@ -118,30 +138,32 @@ ReceiverSettings read_receiver(Section& section, const Transport& defaults) {
 }
 
 MaintenanceWindow read_maintenance_window(Section& section) {
-  MaintenanceWindow window;
+  MaintenanceWindow window{.place = section.place_of("")};
+  if (std::string name; section.read("timezone", name)) {
+    const auto zone = TimeZone::find(name);
+    if (!zone) section.reject("timezone", zone.error());
+    window.zone = zone.value_or(TimeZone());
+  }
   window.days = read_days(section);
   section.require("start");
   if (std::string start; section.read("start", start)) {
     std::tm fields{};
     const char* rest = strptime(start.c_str(), "%H:%M", &fields);
-    if (rest == nullptr || *rest != '\0') section.reject("start", "is not a time of day in UTC, such as 02:30");
+    if (rest == nullptr || *rest != '\0') section.reject("start", "is not a time of day, such as 02:30");
     window.start = fields.tm_hour * 1h + fields.tm_min * 1min;
   }
   section.require("duration");
   if (section.read("duration", window.duration) && window.duration > 7 * one_day) {
     section.reject("duration", "must be at most 7d");
   }
-  const std::size_t problems_before = section.source().problems.size();
+  const std::size_t doubts = doubts_so_far(section);
   std::vector<std::string> targets;
   section.read("targets", targets);
   window.matcher.targets = {targets.begin(), targets.end()};
   section.read("issuer", window.matcher.issuer);
   section.read("labels", window.matcher.labels);
-  std::vector<std::string> causes;
-  section.read_some_of("causes", causes, names_of<Cause>());
-  for (const auto& name : causes) window.matcher.causes.push_back(*from_name<Cause>(name));
-  // Without the daemon's environment, a filter that comes from a variable is empty for a good reason.
-  if (section.source().problems.size() > problems_before || !section.source().needs_secrets) return window;
+  window.matcher.causes = read_causes(section);
+  if (doubts_so_far(section) > doubts) return window;
   for (const char* name : {"targets", "causes", "issuer", "labels"}) {
     if (section.given(name) && !window.matcher.filters().contains(name))
       section.reject(name, "is empty; to mute without this filter, leave it out");

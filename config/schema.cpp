@@ -22,11 +22,12 @@ Shape shape_of_configuration() {
   Shape shape;
   for (const Json& checks : {short_forms, long_forms}) {
     Problems ignored;
-    Source source{"", "", [](const std::string&) { return std::nullopt; }, false, ignored};
+    Source source{"", "", {[](const std::string&) { return std::nullopt; }, false}, ignored};
+    FollowedFiles files(source.options);
     Settings settings;
     Section::visit(
         source, *parse_document(dump(sample_with(checks)), "", ignored), "", 1,
-        [&](Section& root) { read_root(root, settings); }, &shape);
+        [&](Section& root) { read_root(root, settings, files); }, &shape);
   }
   return shape;
 }

@@ -45,19 +45,36 @@ std::string Section::path_to(const std::string& key) const {
   return path_ + (path_.empty() || key.empty() ? "" : ".") + printable(key, 80);
 }
 
-bool Section::reject(const std::string& key, const std::string& why) {
+Place Section::place_of(const std::string& key) const {
   const auto* entry = find(key);
   if (entry == nullptr) entry = find(key + "_file");
-  const std::string where = path_to(key);
-  source_.problems.push_back(
-      {source_.file, entry == nullptr ? line_ : entry->line, where + (where.empty() ? "" : ": ") + why});
-  source_.problems.back().section = path_;
+  return {source_.file, entry == nullptr ? line_ : entry->line};
+}
+
+Problem Section::problem_at(const std::string& key, const std::string& why) const {
+  const auto at = [](const std::string& where, const std::string& what) {
+    return where + (where.empty() ? "" : ": ") + what;
+  };
+  // A slip of indentation or of a colon can put a secret where a key or a plain value belongs.
+  const bool may_be_secret = !is_http_token(key) || why == "unknown key" || why == "has no value";
+  const std::string unquoted = why.starts_with('\'') ? "the value" + why.substr(why.rfind("' ") + 1) : why;
+  return {.file = source_.file,
+          .line = place_of(key).line,
+          .message = at(path_to(key), why),
+          .section = path_,
+          .for_alerts = redact(at(may_be_secret ? path_ : path_to(key), unquoted), variables_)};
+}
+
+bool Section::reject(const std::string& key, const std::string& why) {
+  source_.problems.push_back(problem_at(key, why));
   return false;
 }
 
 bool Section::reject_as_lacking(const std::string& key, const std::string& why) {
   reject(key, why);
-  source_.problems.back().lacks = path_to(key);
+  Problem& problem = source_.problems.back();
+  problem.lacks = path_to(key);
+  if (key.ends_with("_file")) problem.for_alerts = problem.lacks + ": the daemon cannot read that file, or it is empty";
   return false;
 }
 
@@ -128,9 +145,13 @@ bool Section::expand(const std::string& key, const Node& node, std::string& out)
       return reject(key, "expected ${NAME}; write $${ for a literal ${");
     }
     const std::string name(rest.substr(start + 2, end - start - 2));
-    const auto value = source_.environment(name);
+    const auto value = source_.options.environment(name);
     if (!value || value->empty()) {
-      if (!source_.needs_secrets && key != "database") return false;
+      // A command that opens the database must not open another one instead.
+      if (!source_.options.needs_secrets && (key != "database" || source_.options.only_validates)) {
+        ++source_.unset_variables;
+        return false;
+      }
       return reject_as_lacking(key,
                                fmt::format("the environment variable {} is {}", name, value ? "empty" : "not set"));
     }
@@ -237,7 +258,7 @@ bool Section::read(const std::string& key, Path& out) {
 
 bool Section::read_existing_file(const std::string& key, Path& out) {
   if (!read(key, out)) return false;
-  if (!source_.needs_secrets) return true;
+  if (!source_.needs_files) return true;
   const auto content = read_file(out, limits::config_bytes);
   return content || reject_as_lacking(key, content.error());
 }
@@ -258,7 +279,7 @@ bool Section::read_secret(const std::string& key, SecretSource& out, bool may_be
   if (!secret.is_set()) return false;
   const bool to_come =
       may_be_missing && file_stamp(secret.file).empty() && !file_stamp(secret.file.parent_path() / ".").empty();
-  if (const auto value = secret.read(); !value && source_.needs_secrets && !to_come)
+  if (const auto value = secret.read(); !value && source_.needs_files && !to_come)
     return reject_as_lacking(file_key, value.error());
   out = secret;
   return true;

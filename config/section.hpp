@@ -4,8 +4,7 @@
 #include <set>
 
 #include "base/text.hpp"
-#include "config/document.hpp"
-#include "config/settings.hpp"
+#include "config/load.hpp"
 #include "config/shape.hpp"
 
 namespace mcpcanary {
@@ -14,14 +13,15 @@ namespace mcpcanary {
 struct Source {
   std::string file;
   Path folder;
-  std::function<std::optional<std::string>(const std::string&)> environment;
-  /// False for commands that only open the database, and so run without the daemon's secrets.
-  bool needs_secrets = true;
+  LoadOptions options;
   Problems& problems;
-  bool needs_target_files = false;
-  bool needs_contracts = false;
-  /// As in `LoadOptions`.
-  std::function<bool(const TargetSettings&)> picks = {};
+  /// False for a last good version, which stays in force though a file that it names has gone.
+  bool needs_files = options.needs_secrets;
+  /// Without `needs_secrets`: how many values were passed over for a variable that is not set.
+  std::size_t unset_variables = 0;
+
+  /// For a file that this one leads to.
+  Source beside(const Path& other) const { return {other.string(), other.parent_path(), options, problems}; }
 };
 
 /// Reads one mapping into typed values. A bad value is recorded and reading goes on, so that all errors show at once.
@@ -93,6 +93,9 @@ class Section {
   bool expect_one_of(const std::string& key, const std::string& value, const std::vector<std::string>& allowed);
   /// Records a problem at the key's line, or at the section's own. Returns false.
   bool reject(const std::string& key, const std::string& why);
+  /// The same, but it is not recorded.
+  Problem problem_at(const std::string& key, const std::string& why) const;
+  Place place_of(const std::string& key) const;
   /// For when an earlier error leaves it unclear which keys are valid.
   void accept_remaining_keys();
   void ignore(const std::string& key) { known_.insert(key); }

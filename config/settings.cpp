@@ -43,8 +43,10 @@ bool TargetSettings::operator==(const TargetSettings& other) const {
          protocol == other.protocol && keep_alive == other.keep_alive && expect_tools == other.expect_tools &&
          expect_resources == other.expect_resources && expect_prompts == other.expect_prompts &&
          reconnect_sessions == other.reconnect_sessions && call == other.call && max_latency == other.max_latency &&
-         same_value(read, other.read) && same_value(sign_in_client, other.sign_in_client) &&
-         same_value(traffic_source, other.traffic_source) && same_value(contract, other.contract) &&
+         objective == other.objective && same_value(runbook_url, other.runbook_url) &&
+         same_value(public_name, other.public_name) && same_value(read, other.read) &&
+         same_value(sign_in_client, other.sign_in_client) && same_value(traffic_source, other.traffic_source) &&
+         same_value(contract, other.contract) &&
          std::ranges::equal(step_checks, other.step_checks, same_value<const StepCheck>);
 }
 

@@ -11,7 +11,9 @@
 #include "base/address.hpp"
 #include "base/encoding.hpp"
 #include "base/time.hpp"
+#include "base/time_zone.hpp"
 #include "base/url.hpp"
+#include "config/document.hpp"
 #include "config/secret_source.hpp"
 #include "config/step_check.hpp"
 #include "contract/contract.hpp"
@@ -63,6 +65,8 @@ struct AssertionSettings {
 struct CredentialSettings : CredentialPolicy {
   CredentialType type = CredentialType::client_credentials;
   Transport transport;
+  /// Who owns it and its issuer. Empty if nobody is named.
+  Labels labels;
 
   Url issuer;
   Url token_url;
@@ -145,6 +149,17 @@ struct TrafficSource {
 inline const std::vector<std::string> protocol_revisions = {"2024-11-05", "2025-03-26", "2025-06-18", "2025-11-25",
                                                             "2026-07-28"};
 
+/// How the page for customers shows a target. Neither text holds anything that the operator has not chosen to show.
+struct PublicName {
+  std::string title;
+  /// For the address of its badge.
+  std::string slug;
+  /// Whether the target has a `name`. Otherwise its name is its address, which is not public.
+  bool named = false;
+
+  bool operator==(const PublicName&) const = default;
+};
+
 struct TargetSettings : TargetPolicy {
   std::shared_ptr<const Transport> transport = std::make_shared<Transport>();
   std::vector<std::pair<std::string, SecretSource>> headers;
@@ -159,7 +174,11 @@ struct TargetSettings : TargetPolicy {
   bool reconnect_sessions = true;
   std::optional<ToolCall> call;
   std::optional<Duration> max_latency;
+  /// The share of requests that it is to serve.
+  std::optional<double> objective;
   /// These are shared, and null for most targets.
+  std::shared_ptr<const std::string> runbook_url;
+  std::shared_ptr<const PublicName> public_name;
   std::shared_ptr<const ResourceRead> read;
   std::shared_ptr<const SignInClient> sign_in_client;
   std::shared_ptr<const TrafficSource> traffic_source;
@@ -199,6 +218,12 @@ struct ReceiverSettings {
   Transport transport;
   Severity min_severity = Severity::info;
   Labels labels;
+  /// Empty: any.
+  std::vector<Cause> causes;
+  /// Whether it hears of a fault that puts its targets at risk and has another owner.
+  bool at_risk = false;
+  /// For one without labels in a team's file: that file, and the targets, credentials and contracts that it brings.
+  std::optional<std::set<std::pair<Scope, std::string>>> own;
 
   bool operator==(const ReceiverSettings&) const = default;
 };
@@ -222,14 +247,17 @@ struct Matcher {
 struct MaintenanceWindow {
   /// Sunday is bit 0.
   std::bitset<7> days;
-  /// After midnight, UTC.
+  /// After midnight.
   Duration start{};
   Duration duration{};
   Matcher matcher;
+  TimeZone zone = {};
+  Place place = {};
 };
 
 struct PrometheusSettings {
-  /// Empty if there is none.
+  bool given = false;
+  /// Empty if there is none, or if it comes from a variable that a command runs without.
   Url url;
   SecretSource token;
   std::vector<std::pair<std::string, SecretSource>> headers;
@@ -252,8 +280,25 @@ struct Shard {
   int count = 1;
 };
 
-struct Settings {
+struct PublicPage {
   Listen listen;
+  std::string title = "Service status";
+};
+
+using FileText = std::shared_ptr<const std::string>;
+using FileTexts = std::map<Path, FileText>;
+/// By the kind of thing, such as "target", and its name.
+using Places = std::map<std::string, std::map<std::string, Place>>;
+
+struct Settings {
+  /// The main one.
+  Path file;
+  Listen listen;
+  std::optional<PublicPage> public_page;
+  std::string region;
+  std::vector<std::string> metric_labels;
+  /// Who owns the monitor. Empty if nobody is named.
+  Labels monitor_labels;
   SecretSource api_token;
   SecretSource admin_token;
   Url external_url;
@@ -269,10 +314,22 @@ struct Settings {
   std::map<std::string, std::shared_ptr<const CredentialSettings>> credentials;
   /// Only those of this shard.
   std::vector<std::shared_ptr<const TargetSettings>> targets;
+
+  std::vector<Path> include_patterns;
   std::vector<Path> target_file_patterns;
+  /// Those of which some version is in force.
+  std::vector<Path> included_files;
   std::vector<Path> contract_files;
-  /// Of the target files and the contracts, each from just before it was read.
+  /// Of the included files, the target files and the contracts, each from just before it was read.
   std::map<Path, std::string> file_stamps;
+  /// The versions of those files that are in force.
+  FileTexts good_files;
+  std::vector<BrokenFile> broken_files;
+  /// All that is wrong with them, for the log.
+  Problems skipped;
+  /// These two are kept only while the files are read, except that `validate` keeps the places.
+  std::map<std::string, std::set<std::string>> targets_by_file;
+  Places places;
 
   PrometheusSettings prometheus;
 

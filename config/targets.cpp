@@ -36,6 +36,11 @@ Labels traffic_labels(const Labels& labels) {
   return match;
 }
 
+std::string slug_of(const std::string& title) {
+  const std::string slug = join(split(lower(identifier(title)), "_"), "-");
+  return slug.empty() ? "service" : slug;
+}
+
 bool in_shard(const std::string& name, Shard shard) {
   return shard.count == 1 ||
          std::stoull(fingerprint(name).substr(0, 15), nullptr, 16) % shard.count == static_cast<unsigned>(shard.index);
@@ -43,37 +48,51 @@ bool in_shard(const std::string& name, Shard shard) {
 
 }  // namespace
 
-void check_credential_name(Section& section, const std::string& name, const Settings& settings,
-                           const std::string& key) {
-  if (name.empty() || name == "none" || settings.credentials.contains(name)) return;
-  std::vector<std::string> known;
-  for (const auto& entry : settings.credentials) known.push_back(entry.first);
-  section.reject(key, fmt::format("there is no credential '{}'{}", printable(name), did_you_mean(name, known)));
+void TargetReader::read_public_name(Section& section, TargetSettings& target) {
+  std::string title;
+  if (!section.read("public", title) || has(std::array{"false", "no", "off"}, lower(title))) return;
+  const bool named = !target.name.empty();
+  if (has(std::array{"true", "yes", "on"}, lower(title))) {
+    const std::size_t nth = named ? 0 : ++unnamed_public_;
+    title = named ? target.name : nth == 1 ? "MCP server" : fmt::format("MCP server {}", nth);
+  } else {
+    check_name(section, "public", title);
+  }
+  names_.claim(section, "public", "public target", title);
+  if (slugs_.size() == limits::public_targets)
+    section.reject("public", fmt::format("at most {} targets may be public", limits::public_targets));
+  const std::string stem = title == target.name ? title : slug_of(title);
+  std::string slug = stem;
+  for (int nth = 2; !slugs_.insert(slug).second; ++nth) slug = fmt::format("{}-{}", stem, nth);
+  target.public_name = std::make_shared<PublicName>(PublicName{title, slug, named});
 }
 
-void TargetReader::read_item(Section& section) {
+TargetSettings TargetReader::read_item(Section& section, const TargetSettings& defaults) {
   Problems& problems = section.source().problems;
-  TargetSettings target = defaults_;
+  TargetSettings target = defaults;
   section.read("name", target.name);
-  section.read("labels", target.labels);
+  read_ownership(section, target);
   // Without its name and labels, nothing says whether it is picked.
   const auto first_optional = std::ssize(problems);
   section.require("url");
   section.read("url", target.url);
-  Transport transport = read_transport(section, *defaults_.transport);
+  Transport transport = read_transport(section, *defaults.transport);
   section.read("allow_private_addresses", transport.allow_private_addresses);
-  if (transport != *defaults_.transport) target.transport = std::make_shared<Transport>(std::move(transport));
+  if (transport != *defaults.transport) target.transport = std::make_shared<Transport>(std::move(transport));
   if (std::string address; section.read("connect_to", address) && !connect_to(address, target))
     section.reject("connect_to", not_an_address);
   read_headers(section, target.headers);
   read_checks(section, target);
   read_severities(section, target.severity);
-  if (add(section, "url", std::move(target))) return;
+  read_public_name(section, target);
+  if (section.given("credential")) names_.want_credential(section, "credential", target.credential, settings_);
+  if (add(section, "url", target)) return target;
   const auto lacks_secret = [](const Problem& problem) { return !problem.lacks.empty(); };
   problems.erase(std::remove_if(problems.begin() + first_optional, problems.end(), lacks_secret), problems.end());
+  return target;
 }
 
-void TargetReader::read_sd_group(Section& group) {
+void TargetReader::read_sd_group(Section& group, const TargetSettings& defaults) {
   std::vector<std::string> addresses;
   Labels labels;
   if (group.has_content("targets")) group.read("targets", addresses);
@@ -87,8 +106,14 @@ void TargetReader::read_sd_group(Section& group) {
     const auto label = labels.extract(name);
     return label ? label.mapped() : fallback;
   };
-  TargetSettings model = defaults_;
+  TargetSettings model = defaults;
   model.credential = take("__credential__", take("credential", model.credential));
+  if (model.credential != defaults.credential) names_.want_credential(group, "credential", model.credential, settings_);
+  if (const std::string text = take("__objective__", ""); !text.empty()) {
+    const auto objective = parse_objective(text);
+    if (objective) model.objective = *objective;
+    if (!objective) group.reject("labels", objective.error());
+  }
   const std::string through = take("__connect_to__", "");
   if (!through.empty() && !connect_to(through, model))
     group.reject("labels", std::string("__connect_to__ ") + not_an_address);
@@ -98,6 +123,7 @@ void TargetReader::read_sd_group(Section& group) {
   if (const auto mistake = match_traffic(traffic_labels(labels), model))
     group.reject("labels", "__traffic_NAME__: " + *mistake);
   std::erase_if(labels, [](const auto& label) { return label.first.starts_with("__"); });
+  labels.insert(defaults.labels.begin(), defaults.labels.end());
   model.labels = labels;
   for (const auto& address : addresses) {
     const std::string full = contains(address, "://")
@@ -112,38 +138,32 @@ void TargetReader::read_sd_group(Section& group) {
     model.url = *url;
     // Service discovery may find one server twice.
     if (!discovered_.emplace(url->text + " " + through, model.name, model.credential, labels).second) continue;
-    add(group, "targets", model);
+    TargetSettings target = model;
+    add(group, "targets", target);
   }
 }
 
-void TargetReader::read_file_sd(const Path& path, const Source& main) {
-  // Whoever writes these files must not be able to read the daemon's environment through them.
-  Source source{path.string(),
-                path.parent_path(),
-                [](const std::string&) { return std::nullopt; },
-                true,
-                main.problems,
-                false,
-                main.needs_contracts,
-                main.picks};
-  settings_.file_stamps[path] = file_stamp(path);
-  const auto content = read_file(path, limits::config_bytes);
-  if (!content) return main.problems.push_back({source.file, 0, content.error()});
-  const auto root = parse_document(*content, source.file, main.problems);
+void TargetReader::read_file_sd(FollowedFiles::File& file, const Source& main, const TargetSettings& defaults) {
+  const auto root = FollowedFiles::document_of(file, main.problems);
   if (!root) return;
+  Source source = main.beside(file.path);
+  // Whoever writes these files must not be able to read the daemon's environment through them.
+  source.options.environment = [](const std::string& /*name*/) { return std::nullopt; };
+  source.options.needs_contracts &= source.options.needs_secrets || source.options.only_validates;
+  source.options.needs_secrets = true;
   // An empty file is refused all the same: it is most likely being written, and would end every target's incidents.
   if (root->kind != Node::Kind::list) {
     return main.problems.push_back({source.file, root->line, "expected a list of {targets, labels} groups, or []"});
   }
   for (const auto& group : root->entries) {
-    Section::visit(source, *group.value, "", group.line, [&](Section& section) { read_sd_group(section); });
+    Section::visit(source, *group.value, "", group.line, [&](Section& section) { read_sd_group(section, defaults); });
   }
 }
 
 void TargetReader::settle_check_credentials(Section& section, TargetSettings& target) const {
   for (auto& check : target.step_checks) {
     if (!check->credential) continue;
-    check_credential_name(section, *check->credential, settings_, "checks");
+    names_.want_credential(section, "checks", *check->credential, settings_);
     if (check->credential != "none" || settings_.credentials.contains("none")) continue;
     const auto anonymous = std::make_shared<StepCheck>(*check);
     anonymous->credential = "";
@@ -152,20 +172,15 @@ void TargetReader::settle_check_credentials(Section& section, TargetSettings& ta
 }
 
 void TargetReader::load_contract(Section& section, TargetSettings& target) {
-  const auto [known, is_new] = contracts_.try_emplace(target.contract_file);
-  if (is_new) {
-    settings_.contract_files.emplace_back(target.contract_file);
-    settings_.file_stamps[target.contract_file] = file_stamp(target.contract_file);
-    if (auto contract = read_contract(target.contract_file)) {
-      known->second = std::make_shared<contract::Contract>(std::move(*contract));
-    } else {
-      section.reject("contract", contract.error());
-    }
-  }
-  target.contract = known->second;
+  const auto contract = files_.contract_in(target.contract_file, settings_);
+  target.contract = contract.value_or(nullptr);
+  settings_.targets_by_file[target.contract_file].insert(target.name);
+  if (!contract && unreadable_.emplace(target.contract_file, section.source().file).second)
+    section.reject("contract", contract.error());
 }
 
-bool TargetReader::add(Section& section, const std::string& url_key, TargetSettings target) {
+bool TargetReader::add(Section& section, const std::string& url_key, TargetSettings& target) {
+  saw_any_ = true;
   if (target.name.empty() && !target.url.empty()) {
     target.name = without_trailing_slash(target.url.shown().substr(target.url.scheme.size() + 3));
     if (!target.transport->connect_to.empty()) target.name += "@" + target.transport->connect_to;
@@ -176,19 +191,18 @@ bool TargetReader::add(Section& section, const std::string& url_key, TargetSetti
     section.reject("audit_interval", "needs a credential");
   check_name(section, "name", target.name);
   settle_traffic(section, target, settings_);
-  if (!names_.insert(target.name).second && !target.name.empty()) {
-    section.reject("name", fmt::format("duplicate name: another target is called '{}'", printable(target.name)));
-  }
-  if (target.credential != defaults_.credential) check_credential_name(section, target.credential, settings_);
+  names_.claim(section, "name", "target", target.name);
   settle_check_credentials(section, target);
   if (!target.credentials().empty() || sends_secret_header(target)) {
     require_private(section, url_key, target.url, *target.transport);
   }
-  const Source& source = section.source();
-  const bool picked = !source.picks || source.picks(target);
-  if (!in_shard(target.name, settings_.shard)) return picked;
-  if (picked && source.needs_contracts && !target.contract_file.empty()) load_contract(section, target);
-  settings_.targets.push_back(std::make_shared<TargetSettings>(std::move(target)));
+  const LoadOptions& options = section.source().options;
+  const bool picked = !options.picks || options.picks(target);
+  if (!options.all_shards && !in_shard(target.name, settings_.shard)) return picked;
+  const bool needs_contract = options.needs_contracts && (options.needs_secrets || options.only_validates);
+  if (picked && needs_contract && !target.contract_file.empty()) load_contract(section, target);
+  if (section.source().file != settings_.file) settings_.targets_by_file[section.source().file].insert(target.name);
+  settings_.targets.push_back(std::make_shared<TargetSettings>(target));
   return picked;
 }
 

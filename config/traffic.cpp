@@ -85,7 +85,7 @@ void settle_traffic(Section& section, TargetSettings& target, const Settings& se
     if (section.given("traffic")) section.reject("traffic", "a preset needs match, such as {service: mcp@file}");
     return target.traffic_source.reset();
   }
-  if (settings.prometheus.url.empty() && section.source().needs_secrets)
+  if (settings.prometheus.url.empty() && (section.source().options.needs_secrets || !settings.prometheus.given))
     section.reject("traffic", "needs prometheus: {url: ...} at the top level");
   std::string text = source.preset ? name_of(*source.preset) : source.refused + "\n" + source.total;
   // A baseline from when these two left out the gateway's own refusals would make those look like a spike.

@@ -46,7 +46,7 @@ class CommandLine {
     add_daemon_commands();
     add_check();
     add_contract();
-    add(app_, "validate", "Check the configuration and report every error", [this] { return validate(common_); });
+    add_validate();
     add_generators();
     add_init();
     add_login();
@@ -269,6 +269,13 @@ class CommandLine {
         ->required();
   }
 
+  void add_validate() {
+    CLI::App& command = add(app_, "validate", "Check the configuration and report every error",
+                            [this] { return validate(common_, validate_); });
+    command.add_flag("--no-secrets", validate_.no_secrets, "Do not need the daemon's variables and secret files");
+    command.add_flag("--strict", validate_.strict, "Fail on a warning too");
+  }
+
   void add_report() {
     CLI::App& command = add_control(app_, "report", "Sum up uptime, latency and incidents",
                                     [this] { return report(common_, report_); });
@@ -367,6 +374,7 @@ class CommandLine {
   AuditRequest audit_;
   IncidentsRequest incidents_;
   ReportRequest report_;
+  ValidateRequest validate_;
   int process_ = 0;
   bool strict_ = false;
   bool keep_running_ = false;

@@ -23,8 +23,9 @@ bool operator>=(Cause, Cause) = delete;
 std::span<const char* const> enumerator_names(Cause /*any*/);
 
 BOOST_DEFINE_ENUM_CLASS(Severity, info, warning, critical)
-/// Whose fault it is. An origin is the scheme, host and port that several targets share.
-BOOST_DEFINE_ENUM_CLASS(Scope, monitor, issuer, credential, target, origin)
+/// Whose fault it is. An origin is the scheme, host and port that several targets share, and a file is one of the
+/// configuration.
+BOOST_DEFINE_ENUM_CLASS(Scope, monitor, issuer, credential, target, origin, file)
 /// Causes of one owner with the same topic share an incident, which changes from one to the other.
 BOOST_DEFINE_ENUM_CLASS(Topic, health, availability, key, compromised, age, unpublished, rejected, expiry, revoked,
                         budget, auth, certificate, tools, lifetime, group, discovery, revision, tool_list, other_lists,

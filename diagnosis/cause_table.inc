@@ -11,6 +11,11 @@ CAUSE(probe_not_sent, .family = Family::monitor, .hurts = Hurts::monitor, .trait
       .what = "{target} cannot be probed: {detail}. This is the monitor's fault, not an outage.",
       .remedy = "Restore the file on the machine that runs mcpcanary, or correct the target's settings. Until then "
                 "the server is not watched.")
+CAUSE(config_broken, .scope = Scope::file, .family = Family::monitor, .severity = Severity::warning,
+      .hurts = Hurts::monitor,
+      .what = "The monitor cannot use {file} as it is now, so {consequence}. {problem}",
+      .remedy = "Correct the file, which the daemon then reads by itself. `mcpcanary validate --no-secrets` lists its "
+                "mistakes on any machine.")
 
 // ---- Faults of an issuer. Each turns critical once a target fails because of it.
 

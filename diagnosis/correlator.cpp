@@ -55,7 +55,7 @@ class Watched final : public Surroundings {
 
 Correlator::Correlator(Memory memory, std::map<std::string, Time> compromised)
     : state_{.keys = std::move(memory.keys), .controls = {std::move(compromised)}},
-      reconciler_(std::move(memory.incidents), memory.last_incident_id) {
+      reconciler_(std::move(memory.incidents), memory.last_incident_id, std::move(memory.daemon)) {
   for (auto& [target, known] : memory.tools) state_.targets[target].tools = std::move(known);
   for (auto& [target, baseline] : memory.baselines) state_.targets[target].baseline = std::move(baseline);
   // With a record, a target that does not come back is forgotten in time, and its acceptances with it.

@@ -24,6 +24,8 @@ struct Memory {
   KeyHistories keys;
   std::map<std::string, KnownTools> tools;
   std::map<std::string, Baseline> baselines;
+  /// Not stored: what marks the incidents that this run opens.
+  std::string daemon = {};
 };
 
 struct Reconciled {

@@ -17,7 +17,7 @@ namespace mcpcanary {
 /// What an incident is about. At most one incident is open for each subject, which is how one fault makes one.
 struct Subject {
   Scope scope = Scope::monitor;
-  /// The name of the issuer, credential or target.
+  /// The name of the issuer, credential, target or file.
   std::string owner;
   Topic topic = Topic::health;
   /// The id of the key, for a topic that concerns one.
@@ -54,7 +54,8 @@ struct Finding {
   std::string remedy;
   std::string issuer;
   std::string kid;
-  /// The labels of the target, for a target's own fault.
+  /// The labels of the target, for a target's own fault. The notifier sets those of the owner, for another that has
+  /// one.
   std::map<std::string, std::string> labels;
   /// Until when tokens are stranded, or when something expires.
   std::optional<Time> deadline;
@@ -155,6 +156,10 @@ struct Incident {
   int reopenings = 0;
   /// While flap damping holds back its end: when that is due, and its words.
   std::optional<std::pair<Time, std::string>> damped = {};
+
+  /// Tells it from the incidents of other daemons, which may have the same id and open at the same moment. It is empty
+  /// for one that an earlier release opened.
+  std::string daemon = {};
 
   bool is_group() const { return finding.subject.topic == Topic::group; }
 };

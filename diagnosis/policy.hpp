@@ -3,6 +3,7 @@
 #include <map>
 #include <memory>
 #include <optional>
+#include <set>
 #include <unordered_map>
 
 #include "base/time.hpp"
@@ -120,6 +121,22 @@ struct WatchedCredential {
   bool discovers = false;
 };
 
+enum class FileKind { included, target_file, contract };
+
+/// A file of the configuration that is not in force as it is on the disk.
+struct BrokenFile {
+  std::string file;
+  FileKind kind = FileKind::included;
+  /// Whether its last good version is in force. Otherwise it is left out.
+  bool kept = false;
+  /// The first few, each with its file and line. They quote no value, since that may be a misplaced secret.
+  std::vector<std::string> problems = {};
+  /// The targets that it brings, or that are held to it.
+  std::set<std::string> targets = {};
+  /// Those of its `defaults`.
+  Labels labels = {};
+};
+
 /// Everything that is watched.
 struct Topology {
   Cadence defaults;
@@ -130,6 +147,7 @@ struct Topology {
   std::vector<std::shared_ptr<const TargetPolicy>> targets;
   /// Issuers whose ledger and incidents go on under another name.
   std::map<std::string, std::string> renamed_issuers;
+  std::vector<BrokenFile> broken_files = {};
 };
 
 }  // namespace mcpcanary

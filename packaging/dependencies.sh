@@ -13,10 +13,10 @@ case $(os_release ID)-$(os_release VERSION_ID) in
   *) boost=libboost-dev clang='' promtool=promtool ;;
 esac
 
-build_packages=(build-essential ca-certificates ccache cmake ninja-build pkg-config "$boost" libcli11-dev
+build_packages=(build-essential ca-certificates ccache cmake ninja-build pkg-config "$boost" libcctz-dev libcli11-dev
   libcurl4-openssl-dev libdtl-dev libexpected-dev libfmt-dev libjemalloc-dev libmd4c-dev libmd4c-html0-dev libre2-dev
   libspdlog-dev libsqlite3-dev libsqlitecpp-dev libssl-dev libsystemd-dev libvalijson-dev libyaml-cpp-dev
-  nlohmann-json3-dev prometheus-cpp-dev zlib1g-dev)
+  nlohmann-json3-dev prometheus-cpp-dev tzdata zlib1g-dev)
 unit_packages=(libgmock-dev libgtest-dev librapidcheck-dev)
 deb_packages=(dpkg-dev file)
 lint_packages=("clang$clang" "clang-format$clang" "clang-tidy$clang" "clang-tools$clang" shellcheck)
@@ -43,7 +43,7 @@ program_of() {
     nodejs) echo node ;;
     systemd) echo systemd-analyze ;;
     tinyproxy-bin) echo tinyproxy ;;
-    *-dev | ca-certificates | ccache | fonts-*) ;;
+    *-dev | ca-certificates | ccache | fonts-* | tzdata) ;;
     *) echo "$1" ;;
   esac
 }

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Usage: image-root.sh BINARY FOLDER
-# Fills the folder with all that the image holds: the binary, the libraries that it loads and CA certificates.
+# Fills the folder with all that the image holds: the binary, the libraries that it loads, CA certificates and time zones.
 set -euo pipefail
 binary=$1 root=$2
 user=65532
@@ -28,6 +28,10 @@ describe_package ca-certificates
 install -d "$root/usr/lib/ssl"
 ln --symbolic /etc/ssl/certs/ca-certificates.crt "$root/usr/lib/ssl/cert.pem"
 ln --symbolic /etc/ssl/certs "$root/usr/lib/ssl/certs"
+
+cp --archive /usr/share/zoneinfo "$root/usr/share/"
+rm --recursive --force "$root"/usr/share/zoneinfo/{localtime,posix,right}
+describe_package tzdata
 
 libraries=$(ldd "$binary" | grep --only-matching '/[^ ]*')
 for library in $libraries; do

@@ -21,6 +21,7 @@ void stored_fields(RecordOf<Silence> auto& silence, auto field) {
   field("ends_at", silence.ends_at);
   field("comment", silence.comment);
   field.unless_empty("by", silence.by);
+  field.unless_empty("request_id", silence.request_id);
 }
 
 std::string attribution(const std::string& by, const std::string& comment) {
@@ -64,7 +65,9 @@ void restore_controls(Database& database, const Controls& controls) {
 }
 
 std::int64_t add_silence(Database& database, const Silence& silence) {
-  Query(database, "INSERT INTO silences (ends_at, detail) VALUES (?, ?)").with(silence.ends_at, Json(silence)).run();
+  Query(database, "REPLACE INTO silences (id, ends_at, detail) VALUES (nullif(?, 0), ?, ?)")
+      .with(silence.id, silence.ends_at, Json(silence))
+      .run();
   return database.getLastInsertRowid();
 }
 

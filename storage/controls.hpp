@@ -15,6 +15,8 @@ struct Silence {
   Time ends_at{};
   std::string comment;
   std::string by = {};
+  /// Chosen by a client that may send its request again.
+  std::string request_id = {};
 };
 
 /// " by ana: moving the database", with whichever of the two is given.
@@ -58,6 +60,7 @@ Controls load_controls(Database& database, Time now);
 /// Adds the silences, marks and requests that the database lacks.
 void restore_controls(Database& database, const Controls& controls);
 
+/// One with an id takes the place of the silence that has it.
 std::int64_t add_silence(Database& database, const Silence& silence);
 bool remove_silence(Database& database, std::int64_t id);
 /// Those that have not ended.

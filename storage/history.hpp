@@ -3,8 +3,8 @@
 #include <array>
 #include <functional>
 
-#include "base/time.hpp"
 #include "storage/database.hpp"
+#include "storage/spells.hpp"
 
 namespace mcpcanary {
 
@@ -20,22 +20,21 @@ struct Rollup {
   std::int64_t slow_failures = 0;
   /// How long it was in each state, as far as `timed` of the probes show. Earlier releases only counted probes.
   std::int64_t timed = 0;
-  Duration time_up{};
-  Duration time_degraded{};
-  Duration time_down{};
+  TimeSpent time{};
   /// By mcp::Phase, over `phased` of the probes.
   std::int64_t phased = 0;
   std::array<std::int64_t, 6> phase_microseconds{};
-  /// The time, weighted by the share of users' requests that failed in it.
-  Duration time_lost{};
+  /// Rows from before format 5 have neither.
+  LatencyCounts latency_counts{};
+  std::vector<Spell> spells{};
 
   std::int64_t probes() const { return up + degraded + down; }
-  Duration time_observed() const { return time_up + time_degraded + time_down; }
-  bool empty() const { return probes() == 0 && time_observed() == 0s; }
+  bool empty() const { return probes() == 0 && time.observed() == 0s; }
+  void add(const Spell& spell);
   std::int64_t latencies() const { return up + slow_failures; }
-  /// Adds time for the probes that an earlier release only counted. Each stands for an interval, as far as the span has
+  /// With time for the probes that an earlier release only counted. Each stands for an interval, as far as the span has
   /// room for it, and one that found the target degraded is taken to have failed half of its users.
-  Rollup with_estimated_time(Duration interval, Duration span) const;
+  TimeSpent estimated_time(Duration interval, Duration span) const;
 };
 
 }  // namespace mcpcanary
@@ -47,7 +46,7 @@ inline constexpr Duration hourly_history = 48h;
 /// Adds each to the hour and the day in which it starts.
 void add_rollups(Database& database, const std::vector<std::pair<std::string, Rollup>>& by_target);
 /// Oldest first. `span` is an hour or a day.
-std::vector<Rollup> load_rollups(Database& database, const std::string& target, Duration span);
+std::vector<Rollup> load_rollups(Database& database, const std::string& target, Duration span, Time since = Time());
 /// Every target's that start from `from` and before `to`.
 void visit_rollups(Database& database, Duration span, Time from, Time to,
                    const std::function<void(const std::string& target, const Rollup&)>& visit);

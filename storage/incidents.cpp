@@ -62,6 +62,7 @@ void stored_fields(RecordOf<Incident> auto& incident, auto field) {
   field.unless_empty("may_reopen", incident.may_reopen);
   field.unless_empty("reopenings", incident.reopenings);
   field.unless_empty("damped", incident.damped);
+  field.unless_empty("daemon", incident.daemon);
 }
 
 }  // namespace mcpcanary
@@ -190,7 +191,8 @@ std::vector<IncidentTimes> load_incident_times(Database& database, Time since, T
     // An issuer's outage hurts the users of targets whose own probes still pass.
     if (rows.text(4) == name_of(Severity::critical) && text_at(parts[1], "scope") == "issuer" && parts[3].is_array())
       targets.insert(targets.end(), parts[3].begin(), parts[3].end());
-    incidents.push_back({std::move(targets), rows.time(1), rows.optional_time(2), rows.optional_time(3)});
+    incidents.push_back(
+        {std::move(targets), rows.time(1), rows.optional_time(2), rows.optional_time(3), dump(parts[1])});
   }
   return incidents;
 }

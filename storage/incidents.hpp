@@ -60,6 +60,8 @@ struct IncidentTimes {
   Time opened_at{};
   std::optional<Time> acknowledged_at;
   std::optional<Time> resolved_at;
+  /// The same text at every daemon that has an incident about the same thing.
+  std::string subject;
 };
 /// Of those that opened from `since` and before `until`, and were not merged into another.
 std::vector<IncidentTimes> load_incident_times(Database& database, Time since, Time until);

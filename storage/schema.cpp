@@ -116,11 +116,21 @@ CREATE TABLE IF NOT EXISTS tool_definitions (
 )sql");
 }
 
+// storage/spells.hpp describes the two texts. A spell's start counts from that of its row.
+void add_maintenance_and_spells(Database& database) {
+  database.exec(R"sql(
+ALTER TABLE rollups ADD COLUMN maintenance_ms INTEGER NOT NULL DEFAULT 0;
+ALTER TABLE rollups ADD COLUMN lost_in_maintenance_ms INTEGER NOT NULL DEFAULT 0;
+ALTER TABLE rollups ADD COLUMN latency_counts TEXT NOT NULL DEFAULT '';
+ALTER TABLE rollups ADD COLUMN spells TEXT NOT NULL DEFAULT '';
+)sql");
+}
+
 }  // namespace
 
 std::span<const Migration> migrations() {
-  static constexpr std::array<Migration, 4> steps = {create_tables, add_baselines_and_times, add_faults_and_lost_time,
-                                                     add_tool_definitions};
+  static constexpr std::array<Migration, 5> steps = {create_tables, add_baselines_and_times, add_faults_and_lost_time,
+                                                     add_tool_definitions, add_maintenance_and_spells};
   return steps;
 }
 

@@ -33,5 +33,5 @@ add_executable(bench_history EXCLUDE_FROM_ALL bench/history.cpp)
 target_link_libraries(bench_history PRIVATE mcpcanary_storage)
 
 add_executable(fuzz_parsers EXCLUDE_FROM_ALL fuzz/parsers.cpp sim/scenario.cpp)
-target_link_libraries(fuzz_parsers PRIVATE mcpcanary_probes)
+target_link_libraries(fuzz_parsers PRIVATE mcpcanary_storage)
 target_link_options(fuzz_parsers PRIVATE -fsanitize=fuzzer)

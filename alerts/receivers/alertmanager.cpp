@@ -17,7 +17,7 @@ Json alert_json(const Delivery& delivery, const Alert& given, Time ends_at) {
                       {"runbook", "docs/causes.md#" + name_of(state.cause)}};
   if (!incident.targets.empty())
     annotations["targets"] = join_some(incident.targets, targets_in_an_alert, incident.unlisted_targets);
-  annotations["runbook_url"] = delivery.links.to_runbook(state.cause);
+  annotations["runbook_url"] = delivery.links.to_runbook(state.subject, state.cause);
   if (incident.impact) annotations["impact"] = in_words(*incident.impact);
   if (!finding.evidence.empty()) annotations["evidence"] = main_evidence(finding);
   const auto own = incident.target_details.find(state.subject.owner);
@@ -26,7 +26,13 @@ Json alert_json(const Delivery& delivery, const Alert& given, Time ends_at) {
   if (state.subject.scope == Scope::target && own != incident.target_details.end())
     annotations["url"] = own->second.url;
   if (!finding.kid.empty()) annotations["kid"] = finding.kid;
-  Json alert = {{"labels", alert_labels(state)},
+  Labels labels = alert_labels(state);
+  if (const std::string& region = delivery.links.region; !region.empty()) {
+    // Alertmanager tells alerts apart by their labels, so one region's recovery ends only its own.
+    if (labels.contains("region")) labels["target_region"] = labels["region"];
+    labels["region"] = region;
+  }
+  Json alert = {{"labels", labels},
                 {"annotations", annotations},
                 {"startsAt", rfc3339(std::min(incident.opened_at, ends_at))},
                 {"endsAt", rfc3339(ends_at)}};

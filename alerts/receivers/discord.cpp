@@ -33,7 +33,7 @@ Json discord_embed(const Message& message) {
   } else if (!message.link.empty()) {
     embed["fields"].push_back({{"name", "Timeline"}, {"value", truncate(message.link, 200)}});
   }
-  embed["fields"].push_back({{"name", "Runbook"}, {"value", truncate(message.runbook, 200)}});
+  embed["fields"].push_back({{"name", "Runbook"}, {"value", truncate(message.runbook, limits::runbook_url_bytes)}});
   return embed;
 }
 

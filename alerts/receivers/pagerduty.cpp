@@ -37,7 +37,9 @@ http::Request build_pagerduty(const Delivery& delivery) {
   Json body = event_json(delivery, "trigger", replacements);
   Json details = public_json(incident);
   details["targets"] = join_some(incident.targets, 100);
-  body["payload"] = {{"summary", truncate(finding.summary, 1024)},
+  details["region"] = text_or_null(delivery.links.region);
+  const std::string from = delivery.links.from_region();
+  body["payload"] = {{"summary", truncate(finding.summary, 1024 - from.size()) + from},
                      {"source", finding.subject.owner.empty() ? "mcpcanary" : finding.subject.owner},
                      {"severity", finding.severity},
                      {"class", finding.cause},
@@ -45,7 +47,7 @@ http::Request build_pagerduty(const Delivery& delivery) {
                      {"custom_details", details}};
   if (!delivery.links.page.empty())
     body["links"].push_back({{"href", delivery.links.to_incident(incident)}, {"text", "Timeline"}});
-  body["links"].push_back({{"href", delivery.links.to_runbook(finding.cause)}, {"text", "Runbook"}});
+  body["links"].push_back({{"href", delivery.links.to_runbook(incident)}, {"text", "Runbook"}});
   return delivery.post(body);
 }
 

@@ -11,7 +11,8 @@ http::Request build_webhook(const Delivery& delivery) {
                {"event", notification.event},
                {"incident", public_json(*notification.incident)},
                {"url", text_or_null(delivery.links.to_incident(*notification.incident))},
-               {"runbook_url", delivery.links.to_runbook(notification.incident->finding.cause)}};
+               {"runbook_url", delivery.links.to_runbook(*notification.incident)},
+               {"region", text_or_null(delivery.links.region)}};
   if (is_test(*notification.incident)) body["test"] = true;
   http::Request request = delivery.post(body);
   const std::int64_t timestamp = unix_seconds(delivery.now);

@@ -44,7 +44,7 @@ void say_check(const Check& check) {
 }  // namespace
 
 Exit audit(const Common& common, const AuditRequest& request) {
-  return with_settings(common, {}, [&](const Settings& settings) {
+  return with_settings(common, {.skips_broken_files = true}, [&](const Settings& settings) {
     const auto found = find_target(settings, request.target);
     if (!found) return complain(Exit::bad_usage, found.error());
     const TargetSettings& target = **found;

@@ -88,7 +88,7 @@ Result<Restored> restore_state(const Settings& settings, const Path& file) {
 }  // namespace
 
 Exit back_up(const Common& common, const std::string& file) {
-  return with_settings(common, {.needs_secrets = false}, [&](const Settings& settings) {
+  return with_settings(common, {.needs_secrets = false, .skips_broken_files = true}, [&](const Settings& settings) {
     const auto files = read_state_files(settings);
     const auto written =
         files.and_then([&](const auto& read) { return storage::write_backup(settings.database, read, file); });
@@ -104,7 +104,7 @@ Exit back_up(const Common& common, const std::string& file) {
 }
 
 Exit restore(const Common& common, const std::string& file) {
-  return with_settings(common, {.needs_secrets = false}, [&](const Settings& settings) {
+  return with_settings(common, {.needs_secrets = false, .skips_broken_files = true}, [&](const Settings& settings) {
     const auto restored = restore_state(settings, file);
     if (!restored) return complain(Exit::failed, fmt::format("cannot restore {}: {}", file, restored.error()));
     const std::string earlier = restored->earlier_database.value_or(Path());

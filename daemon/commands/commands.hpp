@@ -32,7 +32,11 @@ Exit back_up(const Common& common, const std::string& file);
 Exit restore(const Common& common, const std::string& file);
 /// `server` is a daemon's address. If it is empty, the configuration's `listen` is used.
 Exit health(const Common& common, const std::string& server);
-Exit validate(const Common& common);
+struct ValidateRequest {
+  bool no_secrets = false;
+  bool strict = false;
+};
+Exit validate(const Common& common, const ValidateRequest& request);
 Exit print_schema();
 Exit test_alert(const Common& common, const std::string& receiver);
 

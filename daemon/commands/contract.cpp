@@ -23,7 +23,8 @@ class ContractFetcher {
     if (is_url(server) && (common_.config.empty() || flags_ != UrlFlags())) return settings_from_flags(server, flags_);
     const auto picks = [&](const TargetSettings& target) { return is_called(target, server); };
     // A shell empties the contract's file before this command can print the new one.
-    auto settings = load_settings(config_file(common_), {.needs_contracts = false, .picks = picks});
+    auto settings =
+        load_settings(config_file(common_), {.needs_contracts = false, .picks = picks, .skips_broken_files = true});
     if (!settings) {
       report_problems(settings.error());
       return fail("{} cannot be looked up in the configuration", printable(server));

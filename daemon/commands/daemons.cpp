@@ -34,10 +34,15 @@ void make_printable(Json& value) {
 
 /// A member that every good reply to the call has. Another program's JSON must not pass for an empty list or a yes.
 std::string expected_member(const control::Call& call) {
-  const std::map<std::string, std::string> members = {{"incidents", "incidents"},         {"keys", "keys"},
-                                                      {"keys/refresh", "keys"},           {"keys/export", "jwks"},
-                                                      {"keys/compromised", "thumbprint"}, {"keys/can-sign", "obstacle"},
-                                                      {"keys/can-remove", "obstacle"},    {"report", "targets"}};
+  const std::map<std::string, std::string> members = {{"incidents", "incidents"},
+                                                      {"keys", "keys"},
+                                                      {"keys/refresh", "keys"},
+                                                      {"keys/export", "jwks"},
+                                                      {"keys/compromised", "thumbprint"},
+                                                      {"keys/can-sign", "obstacle"},
+                                                      {"keys/can-remove", "obstacle"},
+                                                      {"report", "targets"},
+                                                      {"history", "targets"}};
   if (call.path == "silences" && call.method == "GET") return "silences";
   return members.contains(call.path) ? members.at(call.path) : "id";
 }
@@ -48,8 +53,7 @@ Json joined(const std::vector<Response>& responses) {
     Json own = {{"server", response.server}, {"answered", response.answered()}};
     for (const auto& [name, value] : response.body.items()) {
       const bool is_list =
-          value.is_array() && (name == "incidents" || name == "silences" || name == "keys" || name == "issuers" ||
-                               (name == "targets" && response.body.contains("until")));
+          value.is_array() && (name == "incidents" || name == "silences" || name == "keys" || name == "issuers");
       if (!is_list) own[name] = value;
       if (is_list && !all.contains(name)) all[name] = Json::array();
       for (Json item : is_list ? value : Json::array()) {
@@ -75,11 +79,9 @@ Exit Daemons::with(const Common& common, const Command& command) {
     daemons.settings_ = &settings;
     return command(daemons);
   };
-  if (common.servers.empty()) {
-    // A broken target file must not keep anyone from adding a silence.
-    const auto whole = load_settings(config_file(common), {.needs_secrets = false, .needs_target_files = true});
-    return whole ? locally(*whole) : with_settings(common, {.needs_secrets = false}, locally);
-  }
+  if (common.servers.empty())
+    return with_settings(common, {.needs_secrets = false, .needs_target_files = true, .skips_broken_files = true},
+                         locally);
   for (const std::string& text : common.servers) {
     const auto server = server_address(text, common.allow_insecure_http);
     if (!server) return complain(Exit::bad_usage, server.error());

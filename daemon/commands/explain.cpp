@@ -125,7 +125,7 @@ Exit explain(const Common& common, const std::string& credential) {
     return explain_with(Settings(), common, credential);
   // Introspection needs the client's secret, but the rest works without it.
   if (const auto whole = load_settings(config_file(common))) return explain_with(*whole, common, credential);
-  return with_settings(common, {.needs_secrets = false},
+  return with_settings(common, {.needs_secrets = false, .skips_broken_files = true},
                        [&](const Settings& settings) { return explain_with(settings, common, credential); });
 }
 

@@ -1,4 +1,5 @@
 #include "base/json.hpp"
+#include "base/text.hpp"
 #include "daemon/commands/setup.hpp"
 #include "daemon/service/logging.hpp"
 #include "daemon/service/reload_socket.hpp"
@@ -17,10 +18,15 @@ Exit run(const Common& common, bool reload_on_change) {
 
 Exit reload(const Common& common, int process) {
   const auto reloaded = ask_to_reload(process);
+  const std::vector<std::string> skipped = split(reloaded.value_or(""), "\n");
   if (common.json)
-    say_json({{"reloaded", reloaded.has_value()}, {"error", reloaded ? Json() : Json(reloaded.error())}});
+    say_json({{"reloaded", reloaded.has_value()},
+              {"skipped", skipped},
+              {"error", reloaded ? Json() : Json(reloaded.error())}});
   if (!reloaded) return complain(Exit::failed, reloaded.error());
-  if (!common.json) say("The daemon has reloaded its configuration.");
+  if (!common.json)
+    say("The daemon has reloaded its configuration{}.", skipped.empty() ? "" : ", except for broken files");
+  for (const std::string& problem : skipped) remark("warning: " + problem);
   return Exit::healthy;
 }
 

@@ -75,7 +75,11 @@ Exit report_problems(const Problems& problems) {
 
 Exit with_settings(const Common& common, const LoadOptions& options, const std::function<Exit(Settings&)>& command) {
   auto settings = load_settings(config_file(common), options);
-  return settings ? command(*settings) : report_problems(settings.error());
+  if (!settings) return report_problems(settings.error());
+  for (const BrokenFile& file : settings->broken_files)
+    remark(fmt::format("warning: {} is broken, so {}", file.file,
+                       file.kept ? "its last good version is used" : "it is left out"));
+  return command(*settings);
 }
 
 Result<Settings> settings_from_flags(const std::string& url, const UrlFlags& flags) {

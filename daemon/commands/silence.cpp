@@ -22,6 +22,8 @@ void say_silences(const Json& list) {
                     std::string(trim(text_at(silence, "comment") + (by.empty() ? "" : " (" + by + ")")))});
   }
   rows.size() == 1 ? say("No silences.") : say_table(rows);
+  for (const Json& window : list_at(list, "maintenance"))
+    say("A maintenance window mutes {} until {}.", text_at(window, "mutes"), time_at(window, "ends_at"));
 }
 
 }  // namespace

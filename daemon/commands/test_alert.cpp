@@ -21,7 +21,7 @@ Notification test_notification(const std::string& receiver) {
 }  // namespace
 
 Exit test_alert(const Common& common, const std::string& receiver) {
-  return with_settings(common, {}, [&](Settings& settings) {
+  return with_settings(common, {.skips_broken_files = true}, [&](Settings& settings) {
     std::vector<std::string> names;
     for (const ReceiverSettings& known : settings.receivers) names.push_back(known.name);
     std::erase_if(settings.receivers, [&](const auto& known) { return !receiver.empty() && known.name != receiver; });

@@ -35,6 +35,7 @@ constexpr std::array routes = {
     Route{"POST", "keys/can-sign", Work::slow_write, gate_signing},
     Route{"POST", "keys/can-remove", Work::slow_write, gate_removal},
     Route{"GET", "report", Work::from_database, report},
+    Route{"GET", "history", Work::from_database, report_history},
     Route{"POST", "access", Work::quick_write, confirm_access},
 };
 

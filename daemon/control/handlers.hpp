@@ -25,5 +25,6 @@ Outcome gate_signing(Parameters& given, Context& context);
 Outcome gate_removal(Parameters& given, Context& context);
 
 Outcome report(Parameters& given, Context& context);
+Outcome report_history(Parameters& given, Context& context);
 
 }  // namespace mcpcanary::control

@@ -40,8 +40,9 @@ std::vector<IncidentPointer> newest_matches(const storage::IncidentFilter& filte
 
 /// Adds what only the daemon knows.
 Json with_live_state(Json shown, const Incident& incident, const Context& context) {
-  if (context.live != nullptr)
-    shown["muted"] = !incident.resolved_at && context.live->muted_incidents.contains(incident.id);
+  if (context.live == nullptr) return shown;
+  const MutedBy* muted = incident.resolved_at ? nullptr : find_in(context.live->muted_incidents, incident.id);
+  shown.update({{"muted", muted != nullptr}, {"muted_by", muted == nullptr ? Json() : Json(*muted)}});
   return shown;
 }
 

@@ -25,19 +25,29 @@ Period read_period(Parameters& given, Time now) {
   return period;
 }
 
+HistoryQuery read_query(Parameters& given, Time now) {
+  return {recorded_period(read_period(given, now), now), given.texts("target"), given.labels("label")};
+}
+
 }  // namespace
 
 Outcome report(Parameters& given, Context& context) {
   const Time now = wall_now();
-  UptimeQuery query{recorded_period(read_period(given, now), now), given.text("by"), given.texts("target"),
-                    given.labels("label")};
-  const auto& targets = context.settings.targets;
-  const auto has_it = [&](const auto& target) { return target->labels.contains(query.by); };
-  if (query.by == "target") query.by.clear();
-  if (!query.by.empty() && context.settings.shard.count == 1 && std::none_of(targets.begin(), targets.end(), has_it))
-    given.complain(fmt::format("no target has the label '{}'", printable(query.by)));
+  const HistoryQuery query = read_query(given, now);
+  const std::string by = given.text("by") == "target" ? "" : given.text("by");
+  const auto has_it = [&](const auto& target) { return target->labels.contains(by); };
+  if (!by.empty() && context.settings.shard.count == 1 && std::ranges::none_of(context.settings.targets, has_it))
+    given.complain(fmt::format("no target has the label '{}'", printable(by)));
   if (const auto complaint = given.complaint()) return error_outcome(400, *complaint);
-  return {200, uptime_report(context.database(), context.settings, query, now)};
+  return {200, uptime_report(read_history(context.database(), context.settings, query, now), by)};
+}
+
+Outcome report_history(Parameters& given, Context& context) {
+  const Time now = wall_now();
+  HistoryQuery query = read_query(given, now);
+  query.with_spells = true;
+  if (const auto complaint = given.complaint()) return error_outcome(400, *complaint);
+  return {200, history_json(read_history(context.database(), context.settings, query, now))};
 }
 
 }  // namespace mcpcanary::control

@@ -16,7 +16,7 @@ std::string known_target(Parameters& given, const Settings& settings, const std:
     names.push_back(target->name);
   }
   // It may be another shard's, or one that a file is about to bring.
-  if (settings.target_file_patterns.empty() && settings.shard.count == 1)
+  if (settings.target_file_patterns.empty() && settings.broken_files.empty() && settings.shard.count == 1)
     given.complain(fmt::format("the configuration has no target '{}'{}", printable(name_or_url),
                                did_you_mean(name_or_url, names)));
   return name_or_url;
@@ -68,6 +68,9 @@ Silence read_silence(Parameters& given, Context& context, Time now) {
   if (end && !span.empty()) given.complain("give duration or ends_at, not both");
   const Author author = given.author();
   Silence silence{0, std::move(matcher), now, end.value_or(now + duration.value_or(1h)), author.comment, author.by};
+  silence.request_id = given.text("request_id");
+  if (silence.request_id.size() > limits::request_id_bytes)
+    given.complain(fmt::format("request_id must be at most {} bytes", limits::request_id_bytes));
   if (silence.ends_at <= now) given.complain("a silence must end in the future");
   return silence;
 }
@@ -143,6 +146,41 @@ void note_in_timelines(Context& context, const Effect& effect, const std::string
     storage::append_timeline(context.database(), id, {{now, EntryKind::action, message}});
 }
 
+/// Gives false if there are too many. A request that is sent again, since its reply was lost, makes no second silence.
+bool store_silence(Silence& silence, const Effect& effect, Context& context) {
+  const Time now = silence.starts_at;
+  SQLite::Transaction adding(context.database(), SQLite::TransactionBehavior::IMMEDIATE);
+  const std::vector<Silence> others = storage::load_silences(context.database(), now);
+  const auto earlier =
+      silence.request_id.empty() ? others.end() : std::ranges::find(others, silence.request_id, &Silence::request_id);
+  if (earlier == others.end() && others.size() >= limits::silences) return false;
+  if (earlier != others.end()) silence.id = earlier->id;
+  silence.id = storage::add_silence(context.database(), silence);
+  if (earlier == others.end() || earlier->comment != silence.comment ||
+      earlier->ends_at - earlier->starts_at != silence.ends_at - now) {
+    note_in_timelines(
+        context, effect,
+        fmt::format("Silence {}, until {}, was {}{}", silence.id, clock_time(silence.ends_at, now),
+                    earlier == others.end() ? "added" : "changed", attribution(silence.by, silence.comment)),
+        now);
+  }
+  adding.commit();
+  return true;
+}
+
+Json open_windows_json(const Settings& settings, Time now) {
+  Json list = Json::array();
+  for (const MaintenanceWindow& window : settings.maintenance) {
+    for (const Period& opening : openings_of(window, {now, now + 1ms})) {
+      list.push_back({{"mutes", scope_in_words(window.matcher)},
+                      {"starts_at", rfc3339(opening.since)},
+                      {"ends_at", rfc3339(opening.until)},
+                      {"configured_at", window.place.text()}});
+    }
+  }
+  return list;
+}
+
 }  // namespace
 
 Outcome list_silences(Parameters& /*given*/, Context& context) {
@@ -152,7 +190,10 @@ Outcome list_silences(Parameters& /*given*/, Context& context) {
        context.live != nullptr ? context.live->silences : storage::load_silences(context.database(), now)) {
     if (silence.ends_at > now) list.push_back(silence_json(silence));
   }
-  return {200, {{"silences", std::move(list)}}};
+  Json shown = {{"silences", std::move(list)}};
+  if (Json windows = open_windows_json(context.settings, now); !windows.empty())
+    shown["maintenance"] = std::move(windows);
+  return {200, std::move(shown)};
 }
 
 Outcome add_silence(Parameters& given, Context& context) {
@@ -161,17 +202,8 @@ Outcome add_silence(Parameters& given, Context& context) {
   const bool dry_run = given.flag("dry_run");
   if (const auto complaint = given.complaint()) return error_outcome(400, *complaint);
   const Effect effect = effect_of(silence.matcher, context, now);
-  if (!dry_run) {
-    SQLite::Transaction adding(context.database(), SQLite::TransactionBehavior::IMMEDIATE);
-    if (storage::load_silences(context.database(), now).size() >= limits::silences)
-      return error_outcome(409, fmt::format("{} silences are in force, which is the limit", limits::silences));
-    silence.id = storage::add_silence(context.database(), silence);
-    note_in_timelines(context, effect,
-                      fmt::format("Silence {}, until {}, was added{}", silence.id, clock_time(silence.ends_at, now),
-                                  attribution(silence.by, silence.comment)),
-                      now);
-    adding.commit();
-  }
+  if (!dry_run && !store_silence(silence, effect, context))
+    return error_outcome(409, fmt::format("{} silences are in force, which is the limit", limits::silences));
   Json shown = silence_json(silence);
   shown.update({{"muted_incidents", effect.muted}, {"unmuted_incidents", effect.still_loud}});
   if (dry_run) shown["id"] = nullptr;

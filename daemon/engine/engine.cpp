@@ -26,7 +26,8 @@ std::size_t affordable_probes(const Settings& settings) {
   setrlimit(RLIMIT_NOFILE, &files);
   const rlim_t kept = std::count_if(settings.targets.begin(), settings.targets.end(),
                                     [](const auto& target) { return target->keep_alive; });
-  const rlim_t spare = files.rlim_cur - std::min(files.rlim_cur, std::min(reserved, files.rlim_cur / 2) + kept);
+  const rlim_t crowd = settings.public_page ? limits::public_connections(files.rlim_cur) : 0;
+  const rlim_t spare = files.rlim_cur - std::min(files.rlim_cur, std::min(reserved, files.rlim_cur / 2) + kept + crowd);
   return std::clamp<std::size_t>(spare / each, 1, settings.max_concurrent_probes);
 }
 
@@ -42,7 +43,7 @@ Engine::Engine(http::Client& http, StoredState stored, std::shared_ptr<const Set
       writer_(loop_, {stored.file, std::move(stored.database)}, [this] { store_all(); }),
       reader_(loop_),
       notifier_(http, writer_, stored.memory.incidents,
-                [this](const Subject& subject) { return layout_.audience_of(subject); }),
+                {std::bind_front(&Layout::audience_of, &layout_), std::bind_front(&Layout::credentials_of, &layout_)}),
       correlator_(std::move(stored.memory), stored.controls.compromised),
       tokens_(loop_, stored.tokens),
       recorder_(loop_, writer_, worker_, correlator_.keys(), board_, tokens_),
@@ -72,7 +73,7 @@ void Engine::configure(std::shared_ptr<const Settings> settings, ReloadPlan plan
 void Engine::follow(ReloadPlan plan) {
   if (stopping_) return;
   const Changes changes = correlator_.configure(topology_of(plan, *settings_), moment_now());
-  board_.set_targets(plan.layout.targets);
+  board_.set_targets(plan.layout.targets, settings_->maintenance);
   watches_.apply(plan, settings_);
   layout_ = std::move(plan.layout);
   notifier_.reroute();
@@ -211,6 +212,7 @@ void Engine::probe_all() {
 
 Snapshot Engine::snapshot(bool with_key_histories) const {
   Snapshot snapshot{.now = wall_now(),
+                    .settings = settings_,
                     .targets = board_.statuses(),
                     .key_sets = correlator_.key_sets(),
                     .credentials = watches_.credentials(),

@@ -149,6 +149,10 @@ Layout lay_out(const Settings& settings, const KeyHistories& known) {
     layout.targets_by_name[target->name] = target.get();
     for (const std::string& name : target->credentials()) layout.targets_by_credential[name].push_back(target.get());
   }
+  for (const BrokenFile& file : settings.broken_files) {
+    for (const std::string& name : file.targets)
+      layout.targets_by_broken_file[file.file].push_back(layout.find_target(name));
+  }
   lay_out_credentials(settings, layout);
   std::vector<IssuerLayout> issuers;
   for (const Group& group : group_as_configured(layout)) issuers.push_back(issuer_of(group, known));
@@ -160,6 +164,12 @@ Layout lay_out(const Settings& settings, const KeyHistories& known) {
 const TargetSettings* Layout::find_target(std::string_view name) const {
   const auto found = targets_by_name.find(name);
   return found == targets_by_name.end() ? nullptr : found->second;
+}
+
+std::vector<std::string> Layout::credentials_of(const Subject& subject) const {
+  if (subject.scope == Scope::credential) return {subject.owner};
+  const auto issuer = subject.scope == Scope::issuer ? issuers.find(subject.owner) : issuers.end();
+  return issuer == issuers.end() ? std::vector<std::string>() : issuer->second.credentials;
 }
 
 Audience Layout::audience_of(const Subject& subject) const {
@@ -176,10 +186,9 @@ Audience Layout::audience_of(const Subject& subject) const {
         targets_by_credential.at(credential), std::back_inserter(audience),
         [&](const TargetSettings* target) { return target->checks.empty() || with_checks.insert(target).second; });
   };
-  if (subject.scope == Scope::credential) add_targets_of(subject.owner);
-  if (const auto issuer = issuers.find(subject.owner); subject.scope == Scope::issuer && issuer != issuers.end()) {
-    for (const std::string& credential : issuer->second.credentials) add_targets_of(credential);
-  }
+  std::ranges::for_each(credentials_of(subject), add_targets_of);
+  if (subject.scope == Scope::file && targets_by_broken_file.contains(subject.owner))
+    return targets_by_broken_file.at(subject.owner);
   if (subject.scope == Scope::monitor) {
     for (const auto& target : targets) audience.push_back(target.get());
   }

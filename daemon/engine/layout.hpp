@@ -42,9 +42,12 @@ struct Layout {
   std::map<std::string_view, const TargetSettings*> targets_by_name;
   /// A target is under the credentials of its checks too.
   std::map<std::string, Audience> targets_by_credential;
+  std::map<std::string, Audience> targets_by_broken_file;
 
   const TargetSettings* find_target(std::string_view name) const;
   Audience audience_of(const Subject& subject) const;
+  /// The subject itself, or all those of an issuer.
+  std::vector<std::string> credentials_of(const Subject& subject) const;
 };
 
 /// `known` says where issuers' metadata has put their JWKS, and under which names ledgers exist.

@@ -91,7 +91,8 @@ Topology topology_of(const ReloadPlan& plan, const Settings& settings) {
                     .severity = settings.severity,
                     .retention = settings.retention,
                     .targets = {layout.targets.begin(), layout.targets.end()},
-                    .renamed_issuers = plan.renamed_issuers};
+                    .renamed_issuers = plan.renamed_issuers,
+                    .broken_files = settings.broken_files};
   for (const auto& entry : layout.issuers) topology.issuers.push_back(entry.second);
   for (const auto& [name, credential] : layout.credentials) {
     topology.credentials.push_back(

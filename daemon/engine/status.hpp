@@ -1,6 +1,8 @@
 #pragma once
 
 #include "alerts/delivery_queue.hpp"
+#include "alerts/maintenance.hpp"
+#include "alerts/routing.hpp"
 #include "daemon/tokens/token_supply.hpp"
 #include "diagnosis/correlator.hpp"
 #include "probes/mcp/report.hpp"
@@ -10,6 +12,9 @@
 // What the loop hands to the thread that renders metrics and the API. Nothing here changes once it is handed over.
 namespace mcpcanary {
 
+/// A timeout or a server's error says nothing about the token.
+BOOST_DEFINE_ENUM_CLASS(TokenOutcome, accepted, refused, untested)
+
 /// A token that the latest probe held.
 struct PresentedToken {
   /// Both are empty for an opaque token.
@@ -17,7 +22,7 @@ struct PresentedToken {
   std::string alg;
   std::optional<Time> expires_at;
   bool witness = false;
-  bool accepted = false;
+  TokenOutcome outcome = TokenOutcome::untested;
 };
 
 /// One probe, in little room.
@@ -102,6 +107,7 @@ struct TargetStatus {
   std::uint64_t failures = 0;
   std::map<Reason, std::uint64_t> rejections;
 
+  Maintained maintained() const { return {*settings, issuer, cause}; }
   /// Where there is nothing to show, these two say why.
   CheckRun last_run_of(std::size_t check) const {
     const auto& run = checks.at(check).last_run;
@@ -112,8 +118,20 @@ struct TargetStatus {
   }
 };
 
+/// How a target has fared against its objective, outside maintenance. The figures are empty without history.
+struct Attainment {
+  static constexpr int days = 30;
+
+  double objective = 0;
+  std::optional<double> availability;
+  std::optional<double> error_budget_left;
+  std::optional<double> latency_p95;
+};
+using Attainments = std::map<std::string, Attainment>;
+
 struct Snapshot {
   Time now{};
+  std::shared_ptr<const Settings> settings;
   std::vector<std::shared_ptr<const TargetStatus>> targets;
   std::vector<KeySetStatus> key_sets;
   /// Of the watched issuers, with their acceptances. Filled only on request.
@@ -121,7 +139,7 @@ struct Snapshot {
   std::vector<CredentialStatus> credentials;
   /// Oldest first.
   std::vector<std::shared_ptr<const Incident>> open_incidents;
-  std::set<std::int64_t> muted_incidents;
+  std::map<std::int64_t, MutedBy> muted_incidents;
   std::vector<Silence> silences;
   /// Of the silences and maintenance windows in force.
   std::vector<Matcher> mutes;
@@ -135,7 +153,17 @@ struct Snapshot {
   bool token_store_healthy = true;
   std::uint64_t log_lines_dropped = 0;
   bool config_current = true;
+  bool main_file_current = true;
   Time config_loaded_at{};
+  /// Null until they have been read.
+  std::shared_ptr<const Attainments> attainments;
+
+  /// Empty for a target without an objective.
+  std::optional<Attainment> attainment_of(const TargetSettings& target) const {
+    if (!target.objective) return std::nullopt;
+    const Attainment* known = attainments ? find_in(*attainments, target.name) : nullptr;
+    return known != nullptr && known->objective == target.objective ? *known : Attainment{*target.objective};
+  }
 
   std::map<TargetState, std::size_t> targets_by_state() const {
     std::map<TargetState, std::size_t> counts;

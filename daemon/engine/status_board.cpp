@@ -7,7 +7,20 @@
 namespace mcpcanary {
 namespace {
 
-void describe_tokens(const Evidence& evidence, TargetStatus& status, std::map<Reason, std::uint64_t>& all_rejections) {
+TokenOutcome outcome_of(const Trial& trial, const Evidence& evidence, const Verdict& verdict) {
+  const Answer& answer = trial.last();
+  if (answer.accepted()) return TokenOutcome::accepted;
+  // A refusal may look like any other failure, which only the experiment can show.
+  const auto& diagnosis = verdict.diagnosis();
+  const bool token_to_blame = evidence.leading().last().accepted() || (diagnosis && concerns_tokens(diagnosis->cause));
+  if (answer.refused() || (answer.suspect() && token_to_blame)) return TokenOutcome::refused;
+  const auto& anonymous = evidence.usual_anonymous;
+  const bool passed_guard = anonymous && !anonymous->accepted() && answer.step > anonymous->step;
+  return answer.tool_failed() || passed_guard ? TokenOutcome::accepted : TokenOutcome::untested;
+}
+
+void describe_tokens(const Evidence& evidence, const Verdict& verdict, TargetStatus& status,
+                     std::map<Reason, std::uint64_t>& all_rejections) {
   const Trial& leading = evidence.leading();
   status.token_problems = leading.problems;
   if (leading.active == false) status.token_problems.emplace_back("introspection says that it is not active");
@@ -31,8 +44,8 @@ void describe_tokens(const Evidence& evidence, TargetStatus& status, std::map<Re
     }
     const bool witness = leading.token && !trial->token->same_signer(*leading.token);
     if (witness || trial == &leading)
-      status.tokens.push_back(
-          {trial->token->kid, trial->token->alg, trial->token->expires_at, witness, trial->last().accepted()});
+      status.tokens.push_back({trial->token->kid, trial->token->alg, trial->token->expires_at, witness,
+                               outcome_of(*trial, evidence, verdict)});
     if (!witness) continue;
     ++status.witnesses;
     const bool excused = trial->token->may_be_called_expired(evidence.now) || evidence.refusal_expected(*trial);
@@ -65,17 +78,30 @@ void describe_verdict(const Evidence& evidence, const Verdict& verdict, TargetSt
 
 /// The time since the last look counts for the health that it found. A gap in which the monitor was not probing counts
 /// for one interval.
-void add_time(Rollup& rollup, const TargetStatus& before, Time since, Time now) {
+void add_time(Rollup& rollup, const TargetStatus& before, Time since, Time now,
+              const std::vector<MaintenanceWindow>& windows) {
   const TargetState state = before.health.state;
   if (state == TargetState::unknown) return;
   const Cadence& cadence = before.settings->cadence;
   Duration passed = std::max<Duration>(now - since, 0s);
   if (passed > 2 * cadence.interval + 3 * cadence.timeout) passed = cadence.interval;
   if (rollup.empty()) rollup.start = now;
-  (state == TargetState::up     ? rollup.time_up
-   : state == TargetState::down ? rollup.time_down
-                                : rollup.time_degraded) += passed;
-  rollup.time_lost += std::chrono::round<Duration>(passed * (1.0 - before.health.availability));
+  const Time end = since + passed;
+  const auto add_until = [&](Time until, bool planned) {
+    const Duration length = std::min(until, end) - since;
+    if (length <= 0s) return;
+    TimeSpent time{.lost = std::chrono::round<Duration>(length * (1.0 - before.health.availability))};
+    (state == TargetState::up ? time.up : state == TargetState::down ? time.down : time.degraded) = length;
+    time.maintenance = planned ? length : 0s;
+    time.lost_in_maintenance = planned ? time.lost : 0s;
+    rollup.add({{since, since + length}, time});
+    since += length;
+  };
+  for (const Period& window : maintenance_of(before.maintained(), windows, {since, end})) {
+    add_until(window.since, false);
+    add_until(window.until, true);
+  }
+  add_until(end, false);
 }
 
 void add_probe(Rollup& rollup, const TargetStatus& status, bool passed, double healthy_seconds) {
@@ -92,6 +118,7 @@ void add_probe(Rollup& rollup, const TargetStatus& status, bool passed, double h
   }
   rollup.latency_sum += status.seconds;
   rollup.latency_max = std::max(rollup.latency_max, status.seconds);
+  rollup.latency_counts.add(status.seconds);
   ++rollup.phased;
   for (const auto& [phase, seconds] : status.timings)
     rollup.phase_microseconds.at(static_cast<std::size_t>(phase)) += std::llround(seconds * 1e6);
@@ -112,7 +139,9 @@ std::vector<CheckStatus> checks_after_reload(const TargetStatus& before, const T
 
 }  // namespace
 
-void StatusBoard::set_targets(const std::vector<std::shared_ptr<const TargetSettings>>& targets) {
+void StatusBoard::set_targets(const std::vector<std::shared_ptr<const TargetSettings>>& targets,
+                              std::vector<MaintenanceWindow> windows) {
+  windows_ = std::move(windows);
   auto earlier = std::exchange(entries_, {});
   order_.clear();
   for (const auto& target : targets) {
@@ -137,7 +166,7 @@ void StatusBoard::record(const Evidence& evidence, const Verdict& verdict, const
   Entry& entry = entries_.at(evidence.target);
   const auto status = std::make_shared<TargetStatus>(*entry.status);
   describe_verdict(evidence, verdict, *status);
-  describe_tokens(evidence, *status, rejections_);
+  describe_tokens(evidence, verdict, *status, rejections_);
   status->http_status = report.http_status;
   if (!report.protocol_version.empty()) {
     status->protocol_version = report.protocol_version;
@@ -160,7 +189,7 @@ void StatusBoard::record(const Evidence& evidence, const Verdict& verdict, const
 
 void StatusBoard::record(const ShowHealth& shown, Time now) {
   Entry& entry = entries_.at(shown.target);
-  add_time(entry.unsaved, *entry.status, std::exchange(entry.counted_until, now), now);
+  add_time(entry.unsaved, *entry.status, std::exchange(entry.counted_until, now), now, windows_);
   const auto status = std::make_shared<TargetStatus>(*entry.status);
   status->health = shown.health;
   if (shown.why || shown.just_probed || !shown.health.is_failing()) {

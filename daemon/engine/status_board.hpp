@@ -9,7 +9,8 @@ namespace mcpcanary {
 /// The latest result of each target, and its history that has not been stored yet.
 class StatusBoard {
  public:
-  void set_targets(const std::vector<std::shared_ptr<const TargetSettings>>& targets);
+  void set_targets(const std::vector<std::shared_ptr<const TargetSettings>>& targets,
+                   std::vector<MaintenanceWindow> windows);
   /// `tools` is how many the probe listed, if it got that far.
   void record(const Evidence& evidence, const Verdict& verdict, const mcp::Report& report,
               std::optional<std::size_t> tools, std::shared_ptr<const ContractDiff> contract);
@@ -44,6 +45,7 @@ class StatusBoard {
 
   std::map<std::string, Entry> entries_;
   std::vector<const Entry*> order_;
+  std::vector<MaintenanceWindow> windows_;
   /// Of targets that have left since history was last stored.
   std::vector<std::pair<std::string, Rollup>> departed_;
   std::map<Reason, std::uint64_t> rejections_;

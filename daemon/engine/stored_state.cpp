@@ -3,6 +3,7 @@
 #include <spdlog/spdlog.h>
 
 #include "base/clock.hpp"
+#include "base/crypto.hpp"
 #include "storage/tools.hpp"
 
 namespace mcpcanary {
@@ -34,6 +35,7 @@ Result<StoredState> StoredState::open(const Path& database, const Settings& sett
   try {
     StoredState state = read(std::move(*opened), settings);
     if (!writable) state.database.reset();
+    state.memory.daemon = random_id().substr(0, 16);
     if (database != ":memory:") state.file = database;
     return state;
   } catch (const std::exception& error) {

@@ -196,7 +196,7 @@ Exit login(const Common& common, const LoginRequest& request) {
   // Under sudo the daemon's environment is missing, and a public client needs none of its secrets.
   auto settings = load_settings(config_file(common));
   if (!settings) {
-    auto without_secrets = load_settings(config_file(common), {.needs_secrets = false});
+    auto without_secrets = load_settings(config_file(common), {.needs_secrets = false, .skips_broken_files = true});
     const auto chosen =
         without_secrets ? credential_to_sign_in(*without_secrets, request.credential) : fail("unreadable");
     const std::string section = chosen ? "credentials." + (*chosen)->name : "";

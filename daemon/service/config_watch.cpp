@@ -3,6 +3,7 @@
 #include <spdlog/spdlog.h>
 
 #include "base/text.hpp"
+#include "config/last_good.hpp"
 
 namespace mcpcanary {
 namespace {
@@ -11,13 +12,16 @@ using Loaded = Result<LoadedConfig, Problems>;
 
 std::map<Path, std::string> stamps_of_followed_files(const Settings& settings) {
   std::map<Path, std::string> stamps;
-  for (const Path& file : matching_files(settings.target_file_patterns)) stamps[file] = file_stamp(file);
+  for (const auto* patterns : {&settings.include_patterns, &settings.target_file_patterns}) {
+    for (const Path& file : matching_files(*patterns)) stamps[file] = file_stamp(file);
+  }
+  stamps.erase(settings.file.lexically_normal());
   for (const Path& file : settings.contract_files) stamps[file] = file_stamp(file);
   return stamps;
 }
 
-Loaded parse(const Path& file, const std::string& text) {
-  return parse_settings(text, file).map([&](Settings&& settings) {
+Loaded parse(const Path& file, const std::string& text, const Settings* running) {
+  return parse_settings(text, file, {.skips_broken_files = true, .running = running}).map([&](Settings&& settings) {
     return LoadedConfig{file, text, std::make_shared<Settings>(std::move(settings))};
   });
 }
@@ -49,10 +53,10 @@ void keep_fixed_settings(const Settings& running, Settings& next) {
 
 }  // namespace
 
-Loaded LoadedConfig::load(const Path& file) {
+Loaded LoadedConfig::load(const Path& file, const Settings* running) {
   const std::string stamp = file_stamp(file);
   auto loaded = catching_errors(file, [&] {
-    return read_config_file(file).and_then([&](const std::string& text) { return parse(file, text); });
+    return read_config_file(file).and_then([&](const std::string& text) { return parse(file, text, running); });
   });
   if (loaded) loaded->stamp = stamp;
   return loaded;
@@ -61,12 +65,13 @@ Loaded LoadedConfig::load(const Path& file) {
 ConfigWatch::ConfigWatch(Loop& loop, Worker& worker, LoadedConfig config,
                          std::function<void(std::shared_ptr<const Settings>)> apply)
     : worker_(worker), config_(std::move(config)), apply_(std::move(apply)), turn_(loop, 1), looking_(loop) {
-  target_stamps_ = config_.settings->file_stamps;
+  followed_stamps_ = config_.settings->file_stamps;
   read_stamp_ = config_.stamp;
+  note_followed_files({});
   looking_.repeat(1s, [this, &loop] {
     const Settings& settings = *config_.settings;
-    const bool follows_any =
-        follows_file_ || !settings.target_file_patterns.empty() || !settings.contract_files.empty();
+    const bool follows_any = follows_file_ || !settings.include_patterns.empty() ||
+                             !settings.target_file_patterns.empty() || !settings.contract_files.empty();
     if (turn_.taken() == 0 && follows_any) loop.spawn(look());
   });
 }
@@ -81,18 +86,18 @@ Task<Problems> ConfigWatch::reload() {
   const auto loaded = std::make_shared<Loaded>();
   std::function<void()> load = [this, loaded] {
     read_stamp_ = file_stamp(config_.file);
-    *loaded = LoadedConfig::load(config_.file);
+    *loaded = LoadedConfig::load(config_.file, config_.settings.get());
   };
   co_await worker_.run(std::move(load));
   file_good_ = adopt(std::move(*loaded));
-  targets_good_ |= file_good_;
+  followed_good_ |= file_good_;
   co_return file_good_ ? Problems() : problems_;
 }
 
 Task<> ConfigWatch::look() {
   const auto turn = co_await turn_.acquire();
   if (follows_file_) co_await look_at_file();
-  co_await look_at_target_files();
+  co_await look_at_followed_files();
 }
 
 Task<> ConfigWatch::look_at_file() {
@@ -103,26 +108,48 @@ Task<> ConfigWatch::look_at_file() {
     // The stamp follows links, so it sees Kubernetes swap a ConfigMap's folder. One that still moves is being written.
     const std::string stamp = file_stamp(config_.file);
     if (std::exchange(seen_stamp_, stamp) != stamp) return;
-    if (std::exchange(read_stamp_, stamp) != stamp || retry) *loaded = LoadedConfig::load(config_.file);
+    if (std::exchange(read_stamp_, stamp) != stamp || retry)
+      *loaded = LoadedConfig::load(config_.file, config_.settings.get());
   };
   co_await worker_.run(std::move(load));
   if (!*loaded) co_return;
   retry_at_ = steady_now() + 10s;
   if (!file_good_ && !**loaded && (*loaded)->error() == problems_) co_return;
   file_good_ = adopt(std::move(**loaded));
-  targets_good_ |= file_good_;
+  followed_good_ |= file_good_;
 }
 
-Task<> ConfigWatch::look_at_target_files() {
+Task<> ConfigWatch::look_at_followed_files() {
   const auto loaded = std::make_shared<std::optional<Loaded>>();
+  const auto lacks_file = [](const Problem& problem) { return !problem.lacks.empty(); };
+  const bool retry = std::ranges::any_of(config_.settings->skipped, lacks_file) && steady_now() >= retry_followed_at_;
   // The main file is not read again: unless it is followed, edits to it wait for the operator's SIGHUP.
-  std::function<void()> load = [this, loaded] {
+  std::function<void()> load = [this, loaded, retry, second_look = held_back_] {
     const auto stamps = stamps_of_followed_files(*config_.settings);
-    if (std::exchange(target_stamps_, stamps) != stamps)
-      *loaded = catching_errors(config_.file, [this] { return parse(config_.file, config_.text); });
+    const Settings& running = *config_.settings;
+    const bool changed = std::exchange(followed_stamps_, stamps) != stamps || std::exchange(held_back_, false);
+    if (!changed && !retry) return;
+    *loaded = catching_errors(config_.file, [&] { return parse(config_.file, config_.text, &running); });
+    const bool same_problems = !**loaded || (**loaded)->settings->skipped == running.skipped;
+    if (same_problems && !changed) loaded->reset();
+    // A file that has just broken may be half written, so it gets one more look before anybody is alerted.
+    held_back_ = !same_problems && !(**loaded)->settings->skipped.empty() && !second_look;
+    if (held_back_) loaded->reset();
   };
   co_await worker_.run(std::move(load));
-  if (*loaded) targets_good_ = adopt(std::move(**loaded));
+  if (retry) retry_followed_at_ = steady_now() + 10s;
+  if (*loaded) followed_good_ = adopt(std::move(**loaded));
+}
+
+void ConfigWatch::note_followed_files(const Settings& earlier) {
+  const Settings& settings = *config_.settings;
+  if (settings.skipped != earlier.skipped) {
+    for (const Problem& problem : settings.skipped) spdlog::error("{}", problem.text());
+  }
+  worker_.post([settings = config_.settings, saved = earlier.good_files] {
+    if (const auto written = save_last_good(*settings, saved); !written)
+      spdlog::warn("a restart would lose the targets of a file that is broken by then: {}", written.error());
+  });
 }
 
 bool ConfigWatch::adopt(Loaded loaded) {
@@ -143,8 +170,8 @@ bool ConfigWatch::adopt(Loaded loaded) {
     spdlog::error("the reload failed, and the earlier settings stay in force");
     return false;
   }
-  config_ = std::move(*loaded);
-  target_stamps_ = config_.settings->file_stamps;
+  note_followed_files(*std::exchange(config_, std::move(*loaded)).settings);
+  followed_stamps_ = config_.settings->file_stamps;
   loaded_at_ = wall_now();
   spdlog::info("reloaded, with {}", count_of(config_.settings->targets.size(), "target"));
   return true;

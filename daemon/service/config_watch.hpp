@@ -13,10 +13,12 @@ struct LoadedConfig {
   /// Of the file, from just before it was read.
   std::string stamp = {};
 
-  static Result<LoadedConfig, Problems> load(const Path& file);
+  /// `running` is null at the start.
+  static Result<LoadedConfig, Problems> load(const Path& file, const Settings* running = nullptr);
 };
 
-/// Reloads on request, when a target file changes, and if asked when the main file does. Parsing happens off the loop.
+/// Reloads on request, when a file that the main one leads to changes, and if asked when the main file does. Parsing
+/// happens off the loop.
 class ConfigWatch {
  public:
   ConfigWatch(Loop& loop, Worker& worker, LoadedConfig config,
@@ -29,7 +31,7 @@ class ConfigWatch {
   void stop();
 
   /// False from a failed reload until one succeeds.
-  bool current() const { return file_good_ && targets_good_; }
+  bool current() const { return file_good_ && followed_good_; }
   /// Of the last reload that failed.
   const Problems& problems() const { return problems_; }
   Time loaded_at() const { return loaded_at_; }
@@ -37,24 +39,28 @@ class ConfigWatch {
  private:
   Task<> look();
   Task<> look_at_file();
-  Task<> look_at_target_files();
+  Task<> look_at_followed_files();
+  /// Logs what is wrong with them, and saves their good versions.
+  void note_followed_files(const Settings& earlier);
   bool adopt(Result<LoadedConfig, Problems> loaded);
 
   Worker& worker_;
   LoadedConfig config_;
   std::function<void(std::shared_ptr<const Settings>)> apply_;
-  /// Of the target files as they were last read, also if that reload failed.
-  std::map<Path, std::string> target_stamps_;
+  /// Of the included files, target files and contracts as they were last read, also if that reload failed.
+  std::map<Path, std::string> followed_stamps_;
   /// Of the main file: when it was last read, and at the last look.
   std::string read_stamp_;
   std::string seen_stamp_;
   /// What was last logged about a bad file, and when to read it again though it has not changed.
   Problems problems_;
   Instant retry_at_;
+  Instant retry_followed_at_;
+  bool held_back_ = false;
   Semaphore turn_;
   Time loaded_at_ = wall_now();
   bool file_good_ = true;
-  bool targets_good_ = true;
+  bool followed_good_ = true;
   bool follows_file_ = false;
   bool stopped_ = false;
   Timer looking_;

@@ -16,7 +16,7 @@ namespace {
 
 using Local = asio::local::stream_protocol;
 
-/// The whole reply after a success. Any other is the reason for a failure.
+/// The reply after a success starts with it. Any other is the reason for a failure.
 constexpr std::string_view reloaded = "reloaded";
 
 /// An abstract name, which needs no folder and goes with the process.
@@ -29,7 +29,7 @@ std::optional<ucred> peer_of(Local::socket& socket) {
                                                                                         : std::nullopt;
 }
 
-Task<> answer_reloads(Local::acceptor acceptor, std::function<Task<Result<void>>()> reload) {
+Task<> answer_reloads(Local::acceptor acceptor, std::function<Task<Result<std::string>>()> reload) {
   for (;;) {
     boost::system::error_code error;
     Local::socket socket = co_await acceptor.async_accept(asio::redirect_error(asio::use_awaitable, error));
@@ -38,17 +38,18 @@ Task<> answer_reloads(Local::acceptor acceptor, std::function<Task<Result<void>>
       continue;
     }
     const auto peer = peer_of(socket);
-    Result<void> outcome = fail("only root and the daemon's own user may reload it");
+    Result<std::string> outcome = fail("only root and the daemon's own user may reload it");
     if (peer && (peer->uid == 0 || peer->uid == geteuid())) outcome = co_await reload();
     // So little fits the socket's buffer, and a client that does not read holds up no other.
-    const std::string reply = outcome ? std::string(reloaded) : outcome.error().substr(0, limits::reload_reply_bytes);
+    const std::string reply =
+        (outcome ? std::string(reloaded) + *outcome : outcome.error()).substr(0, limits::reload_reply_bytes);
     co_await asio::async_write(socket, asio::buffer(reply), asio::redirect_error(asio::use_awaitable, error));
   }
 }
 
 }  // namespace
 
-Result<void> serve_reloads(Loop& loop, std::function<Task<Result<void>>()> reload) {
+Result<void> serve_reloads(Loop& loop, std::function<Task<Result<std::string>>()> reload) {
   try {
     loop.spawn(answer_reloads(Local::acceptor(loop, socket_of(getpid())), std::move(reload)));
     return {};
@@ -57,7 +58,7 @@ Result<void> serve_reloads(Loop& loop, std::function<Task<Result<void>>()> reloa
   }
 }
 
-Result<void> ask_to_reload(int process) {
+Result<std::string> ask_to_reload(int process) {
   asio::io_context io;
   Local::socket socket(io);
   boost::system::error_code error;
@@ -66,7 +67,7 @@ Result<void> ask_to_reload(int process) {
     return fail("no mcpcanary daemon answers as process {}", process);
   std::string reply;
   asio::read(socket, asio::dynamic_buffer(reply, limits::reload_reply_bytes), error);
-  if (reply == reloaded) return {};
+  if (reply.starts_with(reloaded)) return reply.substr(reloaded.size());
   return fail("{}", reply.empty() ? "the daemon ended during the reload; its log says why" : reply);
 }
 

@@ -10,9 +10,10 @@
 namespace mcpcanary {
 
 /// Serves root and the daemon's own user, until the loop ends.
-Result<void> serve_reloads(Loop& loop, std::function<Task<Result<void>>()> reload);
+Result<void> serve_reloads(Loop& loop, std::function<Task<Result<std::string>>()> reload);
 
 /// Waits until the daemon has reloaded, or gives why it has not.
-Result<void> ask_to_reload(int process);
+/// Gives a line for each mistake in the files that the daemon has skipped.
+Result<std::string> ask_to_reload(int process);
 
 }  // namespace mcpcanary

@@ -11,8 +11,10 @@
 #include "base/text.hpp"
 #include "base/version.hpp"
 #include "daemon/engine/engine.hpp"
+#include "daemon/public/publisher.hpp"
 #include "daemon/service/heartbeat.hpp"
 #include "daemon/service/logging.hpp"
+#include "daemon/service/objective_watch.hpp"
 #include "daemon/service/reload_socket.hpp"
 #include "daemon/web/site.hpp"
 #include "probes/http/curl_client.hpp"
@@ -44,6 +46,8 @@ class Service {
         site_(loop, engine_, std::bind_front(&Service::snapshot, this)),
         heartbeat_(http_, [this] { return engine_.probes_completed(); }),
         config_(loop, engine_.worker(), config, std::bind_front(&Service::reconfigure, this)),
+        objectives_(loop),
+        publisher_(loop, [this] { return engine_.snapshot(); }),
         watchdog_(loop) {
     configure_own_parts();
   }
@@ -51,6 +55,8 @@ class Service {
   Service& operator=(const Service&) = delete;
   ~Service() {
     site_.finish();
+    objectives_.finish();
+    publisher_.finish();
     engine_.halt();
   }
 
@@ -60,6 +66,7 @@ class Service {
     engine_.set_port(static_cast<std::uint16_t>(parse_integer(url->substr(url->rfind(':') + 1)).value_or(0)));
     if (const auto served = serve_reloads(loop_, std::bind_front(&Service::reload, this)); !served)
       spdlog::warn("`mcpcanary reload` cannot reach this daemon, though SIGHUP can: {}", served.error());
+    if (auto served = publisher_.configure(engine_.settings()); !served) return served;
     const Shard shard = engine_.settings().shard;
     spdlog::info("mcpcanary {} watches {}{} and listens on {}", version,
                  count_of(engine_.settings().targets.size(), "target"),
@@ -91,13 +98,15 @@ class Service {
     co_await reload();
   }
 
-  Task<Result<void>> reload() {
+  Task<Result<std::string>> reload() {
     const Problems problems = co_await config_.reload();
     announce_readiness();
     std::string why = "the reload failed, and the earlier settings stay in force";
     for (const Problem& problem : problems) why += "\n" + problem.text();
     if (!problems.empty()) co_return fail("{}", why);
-    co_return Result<void>();
+    std::string skipped;
+    for (const Problem& problem : engine_.settings().skipped) skipped += "\n" + problem.text();
+    co_return skipped;
   }
 
   void announce_readiness() {
@@ -113,6 +122,7 @@ class Service {
     try {
       engine_.configure(std::move(settings), std::move(plan));
       configure_own_parts();
+      if (const auto served = publisher_.configure(engine_.settings()); !served) spdlog::error("{}", served.error());
     } catch (const std::exception& error) {
       // Neither configuration is in force now, and some targets may be unwatched. A restart mends that.
       spdlog::error("the reload failed halfway, so the daemon exits: {}", error.what());
@@ -125,12 +135,15 @@ class Service {
     const Settings& settings = engine_.settings();
     configure_logging(settings.log_format, settings.log_level);
     heartbeat_.configure(settings);
+    objectives_.configure(engine_.shared_settings());
   }
 
   Snapshot snapshot(bool with_key_histories) {
     Snapshot snapshot = engine_.snapshot(with_key_histories);
     snapshot.log_lines_dropped = log_lines_dropped();
-    snapshot.config_current = config_.current();
+    snapshot.main_file_current = config_.current();
+    snapshot.config_current = config_.current() && snapshot.settings->broken_files.empty();
+    snapshot.attainments = objectives_.latest();
     snapshot.config_loaded_at = config_.loaded_at();
     return snapshot;
   }
@@ -141,6 +154,8 @@ class Service {
   web::Site site_;
   Heartbeat heartbeat_;
   ConfigWatch config_;
+  ObjectiveWatch objectives_;
+  customers::Publisher publisher_;
   Timer watchdog_;
 };
 

@@ -1,6 +1,5 @@
 #include "daemon/web/api.hpp"
 
-#include "alerts/routing.hpp"
 #include "base/json.hpp"
 #include "base/text.hpp"
 #include "base/version.hpp"
@@ -29,17 +28,51 @@ bool mentions(const TargetStatus& target, const std::string& search, const std::
          });
 }
 
-/// Whether its present fault, or any fault if it has none, would go unannounced.
-bool is_muted(const TargetStatus& target, const Snapshot& snapshot) {
-  return std::any_of(snapshot.mutes.begin(), snapshot.mutes.end(), [&](const Matcher& mute) {
-    if (mute.incident && !snapshot.muted_incidents.contains(*mute.incident)) return false;
-    const Member member{.cause = target.cause.value_or(Cause::auth_rejected),
-                        .severity = mute.incident ? Severity::info : Severity::critical,
-                        .issuer = target.issuer,
-                        .labels = target.settings->labels};
-    return (target.cause || mute.causes.empty()) &&
-           covers(mute, mute.incident.value_or(0), target.settings->name, member);
-  });
+/// What keeps each target quiet. The notifier's record of its open incidents decides, if it has any.
+class Muting {
+ public:
+  explicit Muting(const Snapshot& snapshot) : snapshot_(snapshot) {
+    for (const auto& incident : snapshot.open_incidents) {
+      const MutedBy* muted = find_in(snapshot.muted_incidents, incident->id);
+      const auto note = [&](const std::string& target) {
+        auto& known = by_incidents_.try_emplace(target, muted == nullptr ? MutedBy() : *muted).first->second;
+        if (muted == nullptr) known.reset();
+      };
+      for (const std::string& target : incident->targets) {
+        if (!incident->is_group() || incident->members.contains(target)) note(target);
+      }
+      std::ranges::for_each(incident->at_risk, note);
+    }
+  }
+
+  Json fields_for(const TargetStatus& target) const {
+    const auto* known = find_in(by_incidents_, target.settings->name);
+    const auto muted = known == nullptr ? of_next_fault(target) : *known;
+    return {{"muted", muted.has_value()}, {"muted_by", muted}};
+  }
+
+ private:
+  std::optional<MutedBy> of_next_fault(const TargetStatus& target) const {
+    const auto mutes_it = [&](const Silence& silence) {
+      return silence.ends_at > snapshot_.now && covers(silence.matcher, *target.settings, target.issuer, target.cause);
+    };
+    if (std::ranges::any_of(snapshot_.silences, mutes_it)) return MutedBy::silence;
+    if (in_maintenance(target.maintained(), snapshot_.settings->maintenance, snapshot_.now))
+      return MutedBy::maintenance;
+    return std::nullopt;
+  }
+
+  const Snapshot& snapshot_;
+  std::map<std::string_view, std::optional<MutedBy>> by_incidents_;
+};
+
+Json objective_json(const std::optional<Attainment>& attainment) {
+  if (!attainment) return nullptr;
+  return {{"objective", attainment->objective},
+          {"days", Attainment::days},
+          {"availability", attainment->availability},
+          {"error_budget_left", attainment->error_budget_left},
+          {"latency_p95_seconds", attainment->latency_p95}};
 }
 
 template <class Number>
@@ -56,15 +89,15 @@ Json history_json(storage::Database& database, const TargetSettings& target, con
                   bool with_timings) {
   Json history = Json::array();
   const Duration length = span == "day" ? one_day : 1h;
-  for (const Rollup& stored : storage::load_rollups(database, target.name, length)) {
-    const Rollup sum = stored.with_estimated_time(target.cadence.interval, length);
+  for (const Rollup& sum : storage::load_rollups(database, target.name, length)) {
+    const TimeSpent time = sum.estimated_time(target.cadence.interval, length);
     const auto latencies = static_cast<double>(sum.latencies());
     history.push_back({{"start", rfc3339(sum.start)},
                        {"up", sum.up},
                        {"degraded", sum.degraded},
                        {"down", sum.down},
-                       {"observed_seconds", in_seconds(sum.time_observed())},
-                       {"lost_seconds", in_seconds(sum.time_lost)},
+                       {"observed_seconds", in_seconds(time.observed())},
+                       {"lost_seconds", in_seconds(time.lost)},
                        {"latency_mean", latencies > 0 ? Json(sum.latency_sum / latencies) : Json()},
                        {"latency_max", latencies > 0 ? Json(sum.latency_max) : Json()}});
     if (with_timings)
@@ -179,11 +212,13 @@ Reply list_targets(control::Parameters query, control::Context& context) {
     std::stable_sort(targets.begin(), targets.end(),
                      [&](const auto& one, const auto& other) { return rank(one) > rank(other); });
   }
+  const Muting muting(snapshot);
   // One target at a time: a tree of ten thousand would be many times the size of its text.
   std::string body = fmt::format(R"({{"total":{},"counts":{},"targets":[)", targets.size(), dump(counts));
   for (std::int64_t at = offset; at < std::ssize(targets) && at - offset < limit; ++at) {
     Json item = public_json(*targets[at]);
-    item["muted"] = is_muted(*targets[at], snapshot);
+    item.update(muting.fields_for(*targets[at]));
+    item["objective"] = objective_json(snapshot.attainment_of(*targets[at]->settings));
     if (!history.empty()) item["history"] = history_json(context.database(), *targets[at]->settings, history, false);
     body.append(at == offset ? "" : ",").append(dump(item));
   }
@@ -200,13 +235,17 @@ Reply show_target(control::Parameters query, control::Context& context, const Re
   if (found == targets.end()) return json_error(404, "there is no such target");
 
   Json shown = public_json(**found);
-  shown.update({{"muted", is_muted(**found, *context.live)}, {"tokens", Json::array()}, {"recent", Json::array()}});
+  shown.update(Muting(*context.live).fields_for(**found));
+  shown.update({{"objective", objective_json(context.live->attainment_of(*(*found)->settings))},
+                {"tokens", Json::array()},
+                {"recent", Json::array()}});
   for (const PresentedToken& token : (*found)->tokens) {
     shown["tokens"].push_back({{"kid", text_or_null(printable(token.kid))},
                                {"alg", text_or_null(printable(token.alg))},
                                {"expires_at", time_or_null(token.expires_at)},
                                {"witness", token.witness},
-                               {"accepted", token.accepted}});
+                               {"accepted", token.outcome == TokenOutcome::accepted},
+                               {"outcome", token.outcome}});
   }
   for (const ProbeSample& probe : recent.probes) {
     shown["recent"].push_back({{"at", rfc3339(probe.at)},
@@ -255,7 +294,10 @@ Reply show_status(const Snapshot& snapshot, const Settings& settings) {
                          {"failed", receiver.failed},
                          {"last_error", text_or_null(receiver.last_error)}});
   }
+  Json broken = Json::array();
+  for (const BrokenFile& file : settings.broken_files) broken.push_back({{"file", file.file}, {"kept", file.kept}});
   return json_reply(200, {{"version", version},
+                          {"region", text_or_null(settings.region)},
                           {"now", rfc3339(snapshot.now)},
                           {"targets", counts_json(snapshot)},
                           {"open_incidents", open.size()},
@@ -267,6 +309,8 @@ Reply show_status(const Snapshot& snapshot, const Settings& settings) {
                           {"database_healthy", snapshot.database_healthy},
                           {"token_store_healthy", snapshot.token_store_healthy},
                           {"config_current", snapshot.config_current},
+                          {"main_file_current", snapshot.main_file_current},
+                          {"broken_files", broken},
                           {"scheduler_lag_seconds", snapshot.scheduler_lag}});
 }
 
@@ -283,6 +327,7 @@ Json public_json(const TargetStatus& target) {
           {"url", target.settings->url.shown()},
           {"credential", text_or_null(target.settings->credential)},
           {"labels", target.settings->labels},
+          {"runbook_url", target.settings->runbook_url ? Json(*target.settings->runbook_url) : Json()},
           {"issuer", text_or_null(target.issuer)},
           {"state", target.health.state},
           {"state_since", time_or_null(target.health.since)},

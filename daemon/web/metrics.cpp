@@ -20,7 +20,21 @@ using prometheus::MetricType;
 class Exposition {
  public:
   /// Room that is never written to costs no memory, and growing would hold two copies at once.
-  explicit Exposition(std::size_t targets) { text_.reserve(targets * 2 * limits::kibibyte); }
+  Exposition(std::size_t targets, const Settings& settings) : settings_(settings) {
+    text_.reserve(targets * (settings.region.empty() && settings.metric_labels.empty() ? 2 : 4) * limits::kibibyte);
+  }
+
+  /// `own`, with those of a target's or an owner's labels that `metric_labels` names.
+  Fields with_chosen(const Labels& labels, Fields own) const {
+    for (const std::string& name : settings_.metric_labels) {
+      if (const std::string* value = find_in(labels, name)) own.emplace_back(identifier(name), *value);
+    }
+    return own;
+  }
+  Fields labels_of(const TargetStatus& target, Fields more = {}) const {
+    more.emplace(more.begin(), "target", target.settings->name);
+    return with_chosen(target.settings->labels, std::move(more));
+  }
 
   /// Starts a family. A name that ends in _total is a counter.
   Exposition& family(const std::string& name, const char* help) {
@@ -35,6 +49,7 @@ class Exposition {
     constexpr std::size_t batch_size = 500;
     prometheus::ClientMetric& series = batch_.front().metric.emplace_back();
     for (const auto& [name, text] : labels) series.label.push_back({name, text});
+    if (!settings_.region.empty()) series.label.push_back({"region", settings_.region});
     series.gauge.value = series.counter.value = static_cast<double>(value);
     if (batch_.front().metric.size() == batch_size) write_batch();
   }
@@ -58,6 +73,7 @@ class Exposition {
     batch_.front().metric.clear();
   }
 
+  const Settings& settings_;
   std::vector<prometheus::MetricFamily> batch_{1};
   bool header_written_ = false;
   std::string text_;
@@ -69,6 +85,13 @@ auto each_of(Exposition& out, const Items& items, const char* label, Name name) 
   return [&out, &items, label, name](const char* family, const char* help, auto value) {
     out.family(family, help);
     for (const auto& item : items) out.add({{label, std::invoke(name, item)}}, std::invoke(value, item));
+  };
+}
+
+auto each_target(Exposition& out, const std::vector<std::shared_ptr<const TargetStatus>>& targets) {
+  return [&out, &targets](const char* family, const char* help, auto value) {
+    out.family(family, help);
+    for (const auto& target : targets) out.add(out.labels_of(*target), std::invoke(value, target));
   };
 }
 
@@ -91,8 +114,7 @@ std::optional<bool> users_get_through(const Health& health) {
 void add_targets(Exposition& out, const Snapshot& snapshot) {
   auto probed = snapshot.targets;
   std::erase_if(probed, [](const auto& target) { return target->probes == 0; });
-  const auto name = [](const auto& target) { return target->settings->name; };
-  const auto each = each_of(out, probed, "target", name);
+  const auto each = each_target(out, probed);
   each("probe_success", "Whether the last probe with the current token succeeded.", &TargetStatus::success);
   each("witness_success", "Whether the last probe's witnesses were all accepted.", &TargetStatus::witnesses_accepted);
   each("witnesses", "Tokens of earlier keys that are held for the target.", &TargetStatus::witnesses);
@@ -104,28 +126,48 @@ void add_targets(Exposition& out, const Snapshot& snapshot) {
   each("probe_duration_seconds", "How long the last probe took.", &TargetStatus::seconds);
   each("certificate_expiry_timestamp_seconds", "When the certificate chain expires.",
        &TargetStatus::certificate_expiry);
-  const auto all = each_of(out, snapshot.targets, "target", name);
+  const auto all = each_target(out, snapshot.targets);
   all("probes_total", "Probes completed.", &TargetStatus::probes);
   all("probe_failures_total", "Probes that found the target down or degraded.", &TargetStatus::failures);
 
   out.family("probe_phase_duration_seconds", "How long each phase of the last probe took.");
   for (const auto& target : probed) {
     for (const auto& [phase, seconds] : target->timings)
-      out.add({{"target", name(target)}, {"phase", name_of(phase)}}, seconds);
+      out.add(out.labels_of(*target, {{"phase", name_of(phase)}}), seconds);
   }
   out.family("rejections_total", "Tokens refused, by what the reply said.");
   for (const auto& target : probed) {
     for (const auto& [reason, count] : target->rejections)
-      out.add({{"target", name(target)}, {"reason", name_of(reason)}}, count);
+      out.add(out.labels_of(*target, {{"reason", name_of(reason)}}), count);
   }
   out.family("rejections_by_reason_total", "Tokens refused by any target. Every series starts at zero.");
   for_each_enumerator<Reason>([&](Reason reason, const char* text) {
     out.add({{"reason", text}}, snapshot.rejections.contains(reason) ? snapshot.rejections.at(reason) : 0);
   });
   out.family("target_info", "Each target's credential and labels.");
-  for (const auto& target : snapshot.targets) out.add(info_labels(*target->settings), 1);
+  for (const auto& target : snapshot.targets)
+    out.add(out.with_chosen(target->settings->labels, info_labels(*target->settings)), 1);
   out.family("targets", "Targets in each state.");
   for (const auto& [state, count] : snapshot.targets_by_state()) out.add({{"state", name_of(state)}}, count);
+}
+
+void add_objectives(Exposition& out, const Snapshot& snapshot) {
+  auto held = snapshot.targets;
+  std::erase_if(held, [](const auto& target) { return !target->settings->objective; });
+  const auto each = [&](const char* family, const char* help, auto figure) {
+    each_target(out, held)(family, help,
+                           [&](const auto& target) { return *snapshot.attainment_of(*target->settings).*figure; });
+  };
+  each("objective_ratio", "The share of requests that the target is to serve.", &Attainment::objective);
+  each("availability_ratio", "The share that it served in 30 days, outside maintenance.", &Attainment::availability);
+  each("error_budget_remaining_ratio", "The share of those days' error budget that is left. It may be negative.",
+       &Attainment::error_budget_left);
+  each("latency_p95_seconds", "The 95th percentile of its probes' latency in those days.", &Attainment::latency_p95);
+  const auto& windows = snapshot.settings->maintenance;
+  if (windows.empty()) return;
+  each_target(out, snapshot.targets)(
+      "in_maintenance", "Whether a maintenance window covers the target.",
+      [&](const auto& target) { return in_maintenance(target->maintained(), windows, snapshot.now); });
 }
 
 void add_checks(Exposition& out, const Snapshot& snapshot) {
@@ -133,7 +175,7 @@ void add_checks(Exposition& out, const Snapshot& snapshot) {
     out.family(family, help);
     for (const auto& target : snapshot.targets) {
       for (std::size_t nth = 0; nth < target->checks.size(); ++nth) {
-        const Fields labels = {{"target", target->settings->name}, {"check", target->settings->checks[nth].name}};
+        const Fields labels = out.labels_of(*target, {{"check", target->settings->checks[nth].name}});
         out.add(labels, std::invoke(value, target->checks[nth]));
       }
     }
@@ -154,14 +196,14 @@ void add_checks(Exposition& out, const Snapshot& snapshot) {
   out.family("contract_success", "Whether the last probe found no change that breaks the target's contract.");
   for (const auto& target : snapshot.targets) {
     if (const auto& diff = target->contract; diff && (diff->breaks() || diff->holds()))
-      out.add({{"target", target->settings->name}}, diff->holds());
+      out.add(out.labels_of(*target), diff->holds());
   }
 }
 
 void add_traffic(Exposition& out, const Snapshot& snapshot) {
   auto read = snapshot.targets;
   std::erase_if(read, [](const auto& target) { return !target->traffic; });
-  const auto each = each_of(out, read, "target", [](const auto& target) { return target->settings->name; });
+  const auto each = each_target(out, read);
   each("traffic_known", "Whether Prometheus last gave a usable answer about real traffic.",
        [](const auto& target) { return target->traffic->reading.traffic.has_value(); });
   each("traffic_refused_ratio", "The share of real requests that get a 401.", [](const auto& target) {
@@ -175,16 +217,16 @@ void add_traffic(Exposition& out, const Snapshot& snapshot) {
 void add_incidents(Exposition& out, const Snapshot& snapshot) {
   std::map<Fields, int> open;
   const auto count = [&](const std::string& target, const Member& fault) {
-    ++open[{{"cause", name_of(fault.cause)},
-            {"severity", name_of(fault.severity)},
-            {"issuer", fault.issuer},
-            {"target", target}}];
+    ++open[out.with_chosen(fault.labels, {{"cause", name_of(fault.cause)},
+                                          {"severity", name_of(fault.severity)},
+                                          {"issuer", fault.issuer},
+                                          {"target", target}})];
   };
   for (const auto& incident : snapshot.open_incidents) {
     const Finding& finding = incident->finding;
     if (!incident->is_group()) {
       count(finding.subject.scope == Scope::target ? finding.subject.owner : "",
-            {finding.cause, finding.severity, finding.issuer});
+            {finding.cause, finding.severity, finding.issuer, finding.labels});
     }
     for (const auto& [target, member] : incident->members) count(target, member);
   }
@@ -254,7 +296,12 @@ void add_own_health(Exposition& out, const Snapshot& snapshot) {
   out.family("token_store_healthy", "Whether held tokens were last saved.").add({}, snapshot.token_store_healthy);
   out.family("log_lines_dropped_total", "Log lines dropped because standard error was not being read.")
       .add({}, snapshot.log_lines_dropped);
-  out.family("config_last_reload_successful", "Whether the last reload was applied.").add({}, snapshot.config_current);
+  out.family("config_last_reload_successful", "Whether the last reload was applied to every file.")
+      .add({}, snapshot.config_current);
+  out.family("config_main_file_successful", "Whether it was applied to the main file.")
+      .add({}, snapshot.main_file_current);
+  out.family("config_broken_files", "Included files, target files and contracts that are not in force as they are.")
+      .add({}, snapshot.settings->broken_files.size());
   out.family("config_loaded_timestamp_seconds", "When the running settings were loaded.")
       .add({}, snapshot.config_loaded_at);
   out.family("build_info", "The version.").add({{"version", version}}, 1);
@@ -263,9 +310,9 @@ void add_own_health(Exposition& out, const Snapshot& snapshot) {
 }  // namespace
 
 std::string render_metrics(const Snapshot& snapshot) {
-  Exposition out(snapshot.targets.size());
-  for (const auto add :
-       {add_targets, add_checks, add_traffic, add_incidents, add_issuers, add_credentials, add_own_health})
+  Exposition out(snapshot.targets.size(), *snapshot.settings);
+  for (const auto add : {add_targets, add_objectives, add_checks, add_traffic, add_incidents, add_issuers,
+                         add_credentials, add_own_health})
     add(out, snapshot);
   return out.finish();
 }

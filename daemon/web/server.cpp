@@ -23,7 +23,6 @@ namespace wire = boost::beast::http;
 using asio::ip::tcp;
 using ErrorCode = boost::system::error_code;
 
-constexpr std::size_t most_connections = 48;
 constexpr std::size_t most_request_bytes = 32 * limits::kibibyte;
 /// Of the replies that wait for clients to read them.
 constexpr std::size_t most_unread_bytes = 32 * limits::mebibyte;
@@ -80,8 +79,11 @@ Reply refusal_of(ErrorCode error) {
 
 class Listener : public std::enable_shared_from_this<Listener> {
  public:
-  Listener(Loop& loop, tcp::acceptor acceptor, Handler handler)
-      : loop_(loop), acceptor_(std::move(acceptor)), handler_(std::move(handler)) {}
+  Listener(Loop& loop, tcp::acceptor acceptor, Handler handler, std::size_t most_connections)
+      : loop_(loop),
+        acceptor_(std::move(acceptor)),
+        handler_(std::move(handler)),
+        most_connections_(most_connections) {}
 
   Task<> accept() {
     for (;;) {
@@ -114,7 +116,7 @@ class Listener : public std::enable_shared_from_this<Listener> {
 
   bool make_room() {
     peers_.remove_if([](const auto& peer) { return peer.expired(); });
-    return peers_.size() < most_connections || hang_up_on_slowest(false);
+    return peers_.size() < most_connections_ || hang_up_on_slowest(false);
   }
 
   /// Of all but this one, which may be larger than the limit by itself.
@@ -162,17 +164,18 @@ class Listener : public std::enable_shared_from_this<Listener> {
   Loop& loop_;
   tcp::acceptor acceptor_;
   Handler handler_;
+  std::size_t most_connections_;
   std::list<std::weak_ptr<Peer>> peers_;
 };
 
 }  // namespace
 
-Result<std::string> serve(Loop& loop, const Listen& address, Handler handler) {
+Result<std::string> serve(Loop& loop, const Listen& address, Handler handler, std::size_t most_connections) {
   const std::string host = contains(address.address, ":") ? "[" + address.address + "]" : address.address;
   try {
     tcp::acceptor acceptor(loop, {asio::ip::make_address(address.address), address.port});
     const auto port = acceptor.local_endpoint().port();
-    const auto listener = std::make_shared<Listener>(loop, std::move(acceptor), std::move(handler));
+    const auto listener = std::make_shared<Listener>(loop, std::move(acceptor), std::move(handler), most_connections);
     loop.spawn(listener->accept(), listener);
     return fmt::format("http://{}:{}", host, port);
   } catch (const boost::system::system_error& error) {

@@ -34,6 +34,6 @@ struct Reply {
 using Handler = std::function<Task<Reply>(Request)>;
 
 /// Serves HTTP/1.1 until the loop ends, cutting off slow and oversized requests. Gives the URL, without a final slash.
-Result<std::string> serve(Loop& loop, const Listen& address, Handler handler);
+Result<std::string> serve(Loop& loop, const Listen& address, Handler handler, std::size_t most_connections = 48);
 
 }  // namespace mcpcanary::web

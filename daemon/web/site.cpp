@@ -94,9 +94,13 @@ std::optional<Reply> Site::answer_at_once(const Request& request) {
     return snapshot_(false).database_healthy ? Reply{.body = "ready\n"}
                                              : Reply{.status = 503, .body = "the database cannot be written\n"};
   }
+  if (request.path == "/docs") return Reply{.status = 301, .headers = {{"Location", "docs/"}}};
   if (auto refusal = request.path.starts_with("/docs/") ? std::nullopt : refuse(request)) return refusal;
+  const std::string path = request.path == "/"        ? "/index.html"
+                           : request.path == "/docs/" ? "/docs/README.md"
+                                                      : request.path;
   for (const Asset& asset : assets()) {
-    if (asset.path != (request.path == "/" ? "/index.html" : request.path)) continue;
+    if (asset.path != path) continue;
     if (asset.path.ends_with(".md")) return Reply{200, "text/html; charset=utf-8", manual_page(asset.body)};
     return Reply{200, std::string(asset.content_type), std::string(asset.body)};
   }

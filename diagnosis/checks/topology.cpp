@@ -189,6 +189,7 @@ void set_targets(Turn& turn, const std::vector<std::shared_ptr<const TargetPolic
 /// Why a fault is no longer one of something that is watched. Empty if it is.
 std::string why_unwatched(const State& state, const Subject& check, const Subject& blamed) {
   const bool waits = state.orphans_until.has_value();
+  if (check.scope == Scope::file) return "";
   if (check.scope == Scope::issuer)
     return waits || state.issuers.contains(check.owner) ? "" : "The issuer is no longer watched";
   if (check.scope == Scope::credential)
@@ -244,6 +245,7 @@ void apply_topology(Turn& turn, Topology topology) {
     if (issuer->polled && issuer->jwks_address.empty()) state.orphans_until = turn.steady + 2 * state.defaults.timeout;
   }
   drop_unwatched_faults(turn);
+  check_files(turn, topology.broken_files);
 }
 
 void forget_departed(Turn& turn) {

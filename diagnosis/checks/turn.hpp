@@ -175,6 +175,9 @@ void handle(Turn& turn, const TokenSeen& seen);
 void handle(Turn& turn, const TokenRenewed& renewed);
 void handle(Turn& turn, TokensHeld& held);
 
+// files.cpp: the files of the configuration that are not in force.
+void check_files(Turn& turn, const std::vector<BrokenFile>& broken);
+
 // controls.cpp: what the operator's commands have said.
 void handle(Turn& turn, ControlsRead& controls);
 

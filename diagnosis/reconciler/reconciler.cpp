@@ -147,7 +147,8 @@ void Reconciler::Entry::set_impact(const Grouping& grouping, Time now) {
   incident.spiking = std::move(spiking);
 }
 
-Reconciler::Reconciler(std::vector<Incident> stored, std::int64_t last_id) : last_id_(last_id) {
+Reconciler::Reconciler(std::vector<Incident> stored, std::int64_t last_id, std::string daemon)
+    : last_id_(last_id), daemon_(std::move(daemon)) {
   for (Incident& incident : stored) {
     if (!incident.resolved_at) {
       open_[incident.id].incident = std::move(incident);
@@ -206,6 +207,7 @@ Reconciler::Entry& Reconciler::start(Finding finding, Timeline background, Time 
   auto ended = lately_ended_.extract(finding.subject);
   const bool reopens = ended && ended.mapped().finding.cause == finding.cause;
   Incident incident{.id = reopens ? ended.mapped().id : ++last_id_, .finding = std::move(finding), .opened_at = now};
+  incident.daemon = reopens ? ended.mapped().daemon : daemon_;
   if (reopens) {
     incident.targets = std::move(ended.mapped().targets);
     incident.opened_at = ended.mapped().opened_at;

@@ -7,8 +7,9 @@ namespace mcpcanary {
 /// Compares the incidents that should be open with those that are. Nothing else opens, changes, merges or ends one.
 class Reconciler {
  public:
-  /// `stored` are the open incidents, and those that ended so lately that a relapse would reopen them.
-  Reconciler(std::vector<Incident> stored, std::int64_t last_id);
+  /// `stored` are the open incidents, and those that ended so lately that a relapse would reopen them. New ones
+  /// are marked with `daemon`.
+  Reconciler(std::vector<Incident> stored, std::int64_t last_id, std::string daemon = {});
 
   /// Gives the incidents that have changed. Those that ended come first.
   std::vector<IncidentChange> reconcile(Faults& faults, Surroundings& surroundings, Time now);
@@ -63,6 +64,7 @@ class Reconciler {
   std::map<std::int64_t, Entry> open_;
   std::map<Subject, Incident> lately_ended_;
   std::int64_t last_id_;
+  std::string daemon_;
 };
 
 }  // namespace mcpcanary

@@ -11,7 +11,7 @@ groups:
           summary: mcpcanary cannot be scraped, so its MCP servers may be unwatched.
       # Lengthen the range if every target's interval is longer than that.
       - alert: McpcanaryNotProbing
-        expr: sum without (target) (increase(mcpcanary_probes_total[15m])) == 0
+        expr: sum by (job, instance, region, namespace, pod) (increase(mcpcanary_probes_total[15m])) == 0
         for: 5m
         labels: {severity: critical}
         annotations:
@@ -33,8 +33,9 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: mcpcanary cannot write its files, so a restart would lose incidents or witnesses.
+      # A broken file of a team has an incident, which goes to that team.
       - alert: McpcanaryReloadFailed
-        expr: mcpcanary_config_last_reload_successful == 0
+        expr: mcpcanary_config_last_reload_successful == 0 unless mcpcanary_config_main_file_successful == 1
         for: 5m
         labels: {severity: warning}
         annotations:
@@ -46,7 +47,7 @@ groups:
         annotations:
           summary: mcpcanary falls behind its schedule.
       - alert: McpcanaryTrafficUnknown
-        expr: count without (target) (mcpcanary_traffic_known == 0) > 0
+        expr: count by (job, instance, region, namespace, pod) (mcpcanary_traffic_known == 0) > 0
         for: 30m
         labels: {severity: warning}
         annotations:

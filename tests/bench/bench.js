@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { binary, folder, output, run } from '../support/processes.js';
 import { contracts } from './contracts.js';
 import { cost, lists } from './cost.js';
+import { crowd } from './crowd.js';
 import { detection, hanging, largest, scale, tokens } from './fleet.js';
 import { group, waits } from './paging.js';
 import { page } from './page.js';
@@ -41,6 +42,7 @@ const parts = {
   waits,
   bounds,
   page,
+  crowd,
   history,
   simulation,
 };

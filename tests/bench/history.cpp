@@ -16,8 +16,15 @@ void play_hour(storage::Database& database, Time now, std::int64_t& last_id) {
   SQLite::Transaction transaction(database);
   std::vector<std::pair<std::string, Rollup>> rollups;
   rollups.reserve(targets);
-  for (int target = 0; target < targets; ++target)
-    rollups.emplace_back(fmt::format("mcp-{}.example.com/mcp", target), Rollup{now, 59, 0, 1, 3.21, 0.17});
+  for (int target = 0; target < targets; ++target) {
+    // Each target fails one probe a day, and its latency ranges from 30 to 150 ms.
+    const int failed = (now.time_since_epoch() / 1h + target) % 24 == 0 ? 1 : 0;
+    Rollup hour{now, 60 - failed, 0, failed, 3.21, 0.17};
+    if (failed > 0) hour.add({{now, now + 1min}, {.down = 1min, .lost = 1min}});
+    hour.add({{now + failed * 1min, now + 1h}, {.up = 1h - failed * 1min}});
+    for (int probe = 0; probe < 60; ++probe) hour.latency_counts.add(0.03 + 0.002 * probe);
+    rollups.emplace_back(fmt::format("mcp-{}.example.com/mcp", target), std::move(hour));
+  }
   storage::add_rollups(database, rollups);
   const std::string sentence(200, 'x');
   for (int count = 0; count < incidents_an_hour; ++count) {

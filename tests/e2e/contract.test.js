@@ -3,6 +3,7 @@ import assert from 'node:assert/strict';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
+import { withoutFormat5 } from '../support/daemon.js';
 import { z } from 'zod';
 import { launchChromium } from '../support/browser.js';
 import { findAndRead, startLibrary, text } from '../support/library.js';
@@ -191,10 +192,14 @@ suite('a target with a contract', () => {
     breakClients(library);
     await daemon.onlyIncident('contract_broken');
     write(library.directory, 'search.json', '');
-    await daemon.until('the failed reload', () => daemon.log.includes('search.json is empty'));
-    await daemon.onlyIncident('contract_broken');
+    assert.match((await daemon.incident({ cause: 'config_broken' })).summary, /search\.json is empty/);
+    const incidents = async () => (await daemon.incidents()).map(({ cause, state }) => `${cause} ${state}`);
+    await daemon.probes(4);
+    assert.deepEqual(await incidents(), ['config_broken open', 'contract_broken open']);
     await library.saveContract();
-    await daemon.recovery();
+    await daemon.healthy();
+    await daemon.probes(4);
+    assert.deepEqual(await incidents(), ['config_broken resolved', 'contract_broken resolved']);
   });
 
   test('still gives notice of a compatible change, and passes check with it', async (t) => {
@@ -254,7 +259,7 @@ suite('tools_changed', () => {
     const library = await startLibrary(t, { target: { checks: [] } });
     const daemon = await library.watch();
     await daemon.stop();
-    await output('sqlite3', [daemon.database, 'DROP TABLE tool_definitions; PRAGMA user_version = 3']);
+    await output('sqlite3', [daemon.database, withoutFormat5, 'DROP TABLE tool_definitions; PRAGMA user_version = 3']);
     await daemon.start();
     await daemon.healthy();
     await daemon.quiet(2);

@@ -1,7 +1,7 @@
 // One record of each target's health, which the API, the metrics and the report all read, and that outlasts a restart.
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
-import { startDaemon } from '../support/daemon.js';
+import { startDaemon, withoutFormat5 } from '../support/daemon.js';
 import { startFleet, startGroup } from '../support/fleet.js';
 import { startIssuer } from '../support/issuer.js';
 import { reply } from '../support/net.js';
@@ -163,7 +163,7 @@ suite('an upgrade', () => {
     await daemon.stop();
     const told = hook.requests.length;
     const asFormat1 = 'DROP TABLE faults; ALTER TABLE rollups DROP COLUMN lost_ms; PRAGMA user_version = 1';
-    await output('sqlite3', [daemon.database, asFormat1]);
+    await output('sqlite3', [daemon.database, withoutFormat5, asFormat1]);
     await daemon.start();
     await daemon.probes(8);
     const states = async () => (await daemon.incidents()).map(({ state }) => state).join();

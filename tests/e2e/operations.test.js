@@ -96,8 +96,10 @@ suite('reloading', () => {
     assert.deepEqual((await daemon.target()).labels, { team: 'search' });
     replace('[{"targets": ');
     await daemon.until('the failure', async () => (await daemon.metric('config_last_reload_successful')) === 0);
-    await daemon.quiet();
+    assert.match((await daemon.onlyIncident('config_broken', 'warning')).summary, /fleet\.json:1: invalid YAML/);
+    assert.equal((await daemon.target()).state, 'up');
     replace([]);
+    await daemon.incident({ id: 1, state: 'resolved' });
     await daemon.until('no targets', async () => (await daemon.target()) === undefined);
   });
 });

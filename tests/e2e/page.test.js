@@ -1,8 +1,6 @@
 import assert from 'node:assert/strict';
-import { join } from 'node:path';
 import { after, before, describe, test } from 'node:test';
-import axe from 'axe-core';
-import { launchChromium } from '../support/browser.js';
+import { inspect, launchChromium, phone } from '../support/browser.js';
 import { authority } from '../support/certificates.js';
 import { adminToken } from '../support/control.js';
 import { startDaemon } from '../support/daemon.js';
@@ -14,7 +12,6 @@ import { startServer } from '../support/server.js';
 import { onExit, until } from '../support/wait.js';
 import { dropOldKey, fast, startWorld, switchKey } from '../support/world.js';
 
-const phone = { viewport: { width: 360, height: 740 } };
 const widths = { desktop: {}, phone };
 
 describe('the status page', { concurrency: 2, timeout: 900_000 }, () => {
@@ -35,20 +32,6 @@ describe('the status page', { concurrency: 2, timeout: 900_000 }, () => {
     const headers = (await page.goto(url)).headers();
     assert.match(headers['content-security-policy'], /^default-src 'none'; script-src 'self';/);
     return { page, errors };
-  }
-
-  /** Checks what the page shows now for accessibility and overflow. */
-  async function inspect(page, name) {
-    if (process.env.MCPCANARY_SCREENSHOTS)
-      await page.screenshot({ path: join(process.env.MCPCANARY_SCREENSHOTS, `${name}.png`), fullPage: true });
-    assert.ok(await page.evaluate(() => document.documentElement.scrollWidth <= innerWidth), `${name} is too wide`);
-    if (!(await page.evaluate(() => 'axe' in window))) await page.evaluate(axe.source);
-    const { violations } = await page.evaluate(() => window.axe.run({ preload: false, resultTypes: ['violations'] }));
-    const serious = violations.filter(({ impact }) => ['serious', 'critical'].includes(impact));
-    assert.deepEqual(
-      serious.map(({ id, nodes }) => `${name}: ${id} at ${nodes[0].html}: ${nodes[0].failureSummary}`),
-      [],
-    );
   }
 
   /** Presses Tab until the element has the focus, and then Enter. */
@@ -151,7 +134,7 @@ describe('the status page', { concurrency: 2, timeout: 900_000 }, () => {
       );
       assert.match(
         await region(page, 'Tokens and witnesses').innerText(),
-        /accepted The current token of key new[^]*failed A witness of key old/,
+        /accepted The current token of key new[^]*refused A witness of key old/,
       );
       assert.match(await region(page, 'Tools').innerText(), /1 tool\.\s+search/);
       await inspect(page, `${name}-target`);

@@ -96,7 +96,7 @@ suite('the Prometheus stack', () => {
     await daemon.reload({
       ...daemon.config,
       prometheus: { url: query.url },
-      targets: [{ ...daemon.config.targets[0], traffic }],
+      targets: [{ ...daemon.config.targets[0], traffic, objective: '99.9%' }],
     });
     await yields('mcpcanary_traffic_baseline_ratio and mcpcanary_users_success == 1');
     dropOldKey(issuer);
@@ -109,7 +109,13 @@ suite('the Prometheus stack', () => {
     });
 
     const { panels, annotations } = dashboard;
-    const variables = { $__rate_interval: '1m', $label: 'label_team_name', $value: 'a.b', $target: '.*' };
+    const variables = {
+      $__rate_interval: '1m',
+      $label: 'label_team_name',
+      $value: 'a.b',
+      $target: '.*',
+      $region: '.*',
+    };
     const expressions = [...panels.flatMap(({ targets }) => targets), ...annotations.list].map(({ expr }) =>
       expr.replace(' or vector(0)', '').replace(/\$\w+/g, (name) => variables[name]),
     );

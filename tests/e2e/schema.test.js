@@ -2,7 +2,7 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { assertValid, examples, read, schema, schemaErrors, validate } from '../support/manual.js';
-import { mcpcanary } from '../support/processes.js';
+import { folder, mcpcanary, output, write } from '../support/processes.js';
 import { startServer } from '../support/server.js';
 import { suite } from '../support/world.js';
 
@@ -26,6 +26,19 @@ suite('the schema', () => {
     assert.ok(own.length >= 15);
     for (const text of [...own, read('packaging/config.yaml')]) await assertValid(t, text);
     await assertValid(t, read('packaging/config.yaml').replace(/^# (?=\w+:$| )/gm, ''));
+  });
+
+  test("the manual's files of teams and parts of files pass too, and so do its routes for Alertmanager", async (t) => {
+    const named = (pattern) => examples.filter(({ file }) => pattern.test(file ?? '')).map(({ text }) => text);
+    const [included, routes] = [named(/^teams|^The rest/), named(/^alertmanager/)];
+    assert.ok(included.length >= 3 && routes.length >= 2);
+    for (const text of included) {
+      assert.equal(schemaErrors(text), null, text);
+      const main = write(folder(t), 'main.yaml', { include: write(folder(t), 'team.yaml', text) });
+      assert.deepEqual((await mcpcanary(['validate', '--no-secrets', '--json', '--config', main])).json.errors, []);
+    }
+    for (const text of [...routes, read('packaging/prometheus/alertmanager.yml')])
+      await output('amtool', ['check-config', write(folder(t), 'alertmanager.yml', text)]);
   });
 
   test('it takes the other spellings that validate takes', async (t) => {

@@ -6,6 +6,7 @@
 #include "base/text.hpp"
 #include "config/client_file.hpp"
 #include "config/load.hpp"
+#include "config/parts.hpp"
 #include "config/placeholders.hpp"
 #include "contract/compare.hpp"
 #include "contract/words.hpp"
@@ -25,6 +26,7 @@
 #include "probes/sign_in/replies.hpp"
 #include "probes/steps/expectations.hpp"
 #include "probes/traffic/queries.hpp"
+#include "storage/spells.hpp"
 #include "tests/sim/scenario.hpp"
 
 namespace mcpcanary {
@@ -210,6 +212,16 @@ void config(const std::string& input) {
   require(settings || !settings.error().empty());
 }
 
+/// What is read of a daemon's packed history can be packed and read again, and joined.
+void history(const std::string& input) {
+  const std::vector<Spell> spells = unpacked_spells(input, Time());
+  require(unpacked_spells(packed(spells, Time()), Time()) == spells);
+  require(time_in_any(spells).observed() >= 0s);
+  require(LatencyCounts::unpacked(input).quantile(0.95).value_or(1) > 0);
+  const auto objective = parse_objective(input);
+  require(!objective || (*objective >= 0 && *objective < 1));
+}
+
 }  // namespace
 }  // namespace mcpcanary
 
@@ -234,6 +246,7 @@ extern "C" int LLVMFuzzerTestOneInput(const char* data, std::size_t size) {
       {"secret", quoted_secret},
       {"output", output_schema},
       {"contract", contracts},
+      {"history", history},
       {"step", step_result}}.at(process_environment("FUZZ_PARSER").value_or(""));
   parse(std::string(data, size));
   return 0;

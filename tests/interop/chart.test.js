@@ -5,7 +5,7 @@ import { test } from 'node:test';
 import { parse, parseAllDocuments } from 'yaml';
 import { startCluster } from '../support/kubernetes.js';
 import { assertValid, examples, read } from '../support/manual.js';
-import { folder, output, root, run, write } from '../support/processes.js';
+import { folder, mcpcanary, output, root, run, write } from '../support/processes.js';
 import { until } from '../support/wait.js';
 
 const chart = join(root, 'packaging/helm/mcpcanary');
@@ -49,6 +49,30 @@ test('the pods of a shard share its targets, and a change of config restarts non
   assert.deepEqual(counts, [5, 0, 3, 5, 0, 3]);
   assert.deepEqual((await render(t)).pod, pod);
   assert.notDeepEqual((await render(t, { config: { max_concurrent_probes: 50 } })).pod, pod);
+});
+
+test("it mounts teams' files, and gives the page for customers a Service of its own", async (t) => {
+  const search = { targets: [{ name: 'search', url: 'https://mcp.example.com/mcp', public: true }] };
+  const { one, config, pod } = await render(t, {
+    config: { include: 'extra/*.yaml', region: 'eu', public: { title: 'Acme' } },
+    includes: { search },
+    includeConfigMaps: ['billing'],
+    prometheusRule: { enabled: true, files: ['regions'] },
+  });
+  assert.deepEqual(parse(config).include, ['extra/*.yaml', 'team-*.yaml', '/etc/teams/billing/*.yaml']);
+  const mounted = folder(t);
+  for (const [name, text] of Object.entries(one('ConfigMap').data)) write(mounted, name, text);
+  const { json } = await mcpcanary(['validate', '--json', '--config', join(mounted, 'config.yaml')]);
+  assert.deepEqual([json.errors, json.targets], [[], 1]);
+  assert.deepEqual(pod.spec.volumes.at(-1).configMap, { name: 'billing', optional: true });
+  assert.deepEqual(one('Service', '-public').spec.ports, [{ name: 'public', port: 80, targetPort: 8080 }]);
+  assert.equal(parse(config).public.listen, ':8080');
+  assert.equal(one('PrometheusRule').spec.groups[0].name, 'mcpcanary-regions');
+  assert.equal((await render(t)).one('Service', '-public'), undefined);
+  assert.match(
+    (await template(t, { shards: 2, config: { public: { title: 'Acme' } } })).stderr,
+    /only its own targets/,
+  );
 });
 
 test('it refuses one refresh token for several pods, and other mistakes', async (t) => {

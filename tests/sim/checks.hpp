@@ -47,9 +47,11 @@ class Checks {
     options("lost", lost);
     options.expect_no_more();
     const Time now = wall_now();
-    const control::UptimeQuery query{control::recorded_period({story_start, now}, now), "", {line.word(2)}};
-    const Json row =
-        control::uptime_report(monitor_.database(), *monitor_.read_settings().value(), query, now).at("targets").at(0);
+    const control::HistoryQuery query{control::recorded_period({story_start, now}, now), {line.word(2)}};
+    const Json row = control::uptime_report(
+                         control::read_history(monitor_.database(), *monitor_.read_settings().value(), query, now))
+                         .at("targets")
+                         .at(0);
     const double whole = in_seconds(now - story_start);
     const double observed = row.at("coverage").get<double>() * whole;
     const auto near = [&](double seconds, Duration known) {

@@ -2,6 +2,7 @@
 
 #include <cstdlib>
 
+#include "config/last_good.hpp"
 #include "config/load.hpp"
 
 namespace mcpcanary::sim {
@@ -35,8 +36,13 @@ std::unique_ptr<storage::Database> Monitor::connect() const {
 }
 
 Result<std::shared_ptr<const Settings>> Monitor::read_settings() const {
-  auto settings = parse_settings(dump(config), folder_ / "mcpcanary.yaml");
+  auto settings =
+      parse_settings(dump(config), folder_ / "mcpcanary.yaml",
+                     {.skips_broken_files = true, .running = process_ ? &process_->engine.settings() : nullptr});
   if (!settings) return fail("the monitor's configuration is wrong: {}", settings.error().front().message);
+  if (!settings->included_files.empty()) {
+    if (const auto saved = save_last_good(*settings, {}); !saved) return fail("{}", saved.error());
+  }
   return std::make_shared<const Settings>(std::move(*settings));
 }
 

@@ -48,6 +48,7 @@ void Operator::set_credential(const std::string& name, Options options) {
 void Operator::set_target(const std::string& name, Options options) {
   Target& target = targets_.try_emplace(name, Target{name}).first->second;
   options("server", target.server);
+  options("team_file", target.in_team_file);
   set_keys(target.keys, options);
   if (const Json& every = member(target.keys, "checks"); every.is_string())
     target.keys["checks"] = Json::array({check_of_both_tools(every)});
@@ -66,6 +67,18 @@ void Operator::rename_credential(const std::string& name) {
 void Operator::set_watched(const std::string& target, bool watched) {
   named(targets_, target, "target").watched = watched;
   write_config();
+}
+
+void Operator::set_team_file_broken(bool broken) {
+  team_file_broken_ = broken;
+  write_config();
+}
+
+void Operator::write_team_file(const Json& targets) {
+  monitor_.config["include"] = "team.yaml";
+  const Json file = {{team_file_broken_ ? "targtes" : "targets", targets}};
+  if (const auto saved = write_private_file(monitor_.folder() / "team.yaml", dump(file)); !saved)
+    throw BadLine(saved.error());
 }
 
 void Operator::add_receiver(const Host& receiver) {
@@ -128,17 +141,19 @@ void Operator::write_config() {
   // With this, a configuration may have no targets.
   config["target_files"] = "none-*.json";
   std::map<std::string, int> targets_of;
+  Json of_team = Json::array();
   for (const auto& [name, target] : targets_) {
     if (!target.watched) continue;
     Json item = {{"name", name}, {"url", peers_.server(target.server).url()}};
     item.update(target.keys);
     const std::string credential = text_at(item, "credential");
     if (credentials_.contains(credential)) item["credential"] = credential + credentials_.at(credential).suffix;
-    config["targets"].push_back(std::move(item));
+    (target.in_team_file ? of_team : config["targets"]).push_back(std::move(item));
     if (credential.empty()) continue;
     allowed_.emplace(peers_.server(target.server).front().name(), credential);
     ++targets_of[credential];
   }
+  if (!of_team.empty() || config.contains("include")) write_team_file(of_team);
   for (const auto& [name, credential] : credentials_) {
     config["credentials"][name + credential.suffix] = config_of(name, credential);
     allowed_.emplace(credential.issuer, name);

@@ -35,6 +35,8 @@ class Operator {
   /// Gives it another name in the configuration. The scenario goes on calling it by the old one.
   void rename_credential(const std::string& name);
   void set_watched(const std::string& target, bool watched);
+  /// Puts a mistake in the included file that has the targets with `team_file=true`, or takes it out.
+  void set_team_file_broken(bool broken);
   void add_receiver(const Host& receiver);
   /// Puts a new static or refresh token in a credential's file.
   void renew_token(const std::string& credential, Duration lifetime = 365 * one_day);
@@ -71,15 +73,18 @@ class Operator {
     std::string server;
     bool watched = true;
     Json keys = Json::object();
+    bool in_team_file = false;
   };
 
   Json config_of(const std::string& name, const Credential& credential) const;
   void write_config();
+  void write_team_file(const Json& targets);
 
   Monitor& monitor_;
   Peers& peers_;
   std::map<std::string, Credential> credentials_;
   std::map<std::string, Target> targets_;
+  bool team_file_broken_ = false;
   std::set<std::pair<std::string, std::string>> allowed_;
   std::map<std::string, std::map<Time, int>> mint_limits_;
 };

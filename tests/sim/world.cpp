@@ -185,6 +185,8 @@ class World {
       operator_.rename_credential(name);
     } else if (verb == "drop" || verb == "restore") {
       operator_.set_watched(name, verb == "restore");
+    } else if (verb == "break-file" || verb == "mend-file") {
+      operator_.set_team_file_broken(verb == "break-file");
     } else if (verb != "reload") {
       return operator_.run_command(verb, name);
     }

@@ -91,6 +91,11 @@ export class Daemon {
     return job;
   }
 
+  /** The address of the page for customers. */
+  get publicUrl() {
+    return [...this.log.matchAll(/page for customers is at (http:\S+)/g)].at(-1)[1];
+  }
+
   get(path) {
     return fetch(this.url + path, { signal: AbortSignal.timeout(60_000) });
   }
@@ -201,5 +206,10 @@ export class Daemon {
     assert.deepEqual(await this.incidents(), [], this.log);
   }
 }
+
+/** SQL that takes a database back to format 4. */
+export const withoutFormat5 = ['maintenance_ms', 'lost_in_maintenance_ms', 'latency_counts', 'spells']
+  .map((column) => `ALTER TABLE rollups DROP COLUMN ${column};`)
+  .join(' ');
 
 export const startDaemon = (t, config) => new Daemon(t, config).start();

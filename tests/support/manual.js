@@ -1,7 +1,7 @@
 // The manual's examples, and what it takes to check a configuration with the schema and with `validate`.
 import assert from 'node:assert/strict';
-import { mkdirSync, readFileSync, readdirSync } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { readFileSync, readdirSync } from 'node:fs';
+import { join } from 'node:path';
 import Ajv from 'ajv';
 import { parse } from 'yaml';
 import { newKeyPair } from './key_pair.js';
@@ -19,7 +19,9 @@ export const examples = pages.flatMap((page) =>
   [...read(page).matchAll(/```yaml\n([^]*?)```/g)].map(([, text]) => ({
     page,
     text,
-    file: /^# (values\.yaml|compose\.yaml|prometheus\.yml|\.github\/\S+|\.gitlab-ci\.yml)/.exec(text)?.[1],
+    file: /^# (values\.yaml|compose\.yaml|prometheus\.yml|alertmanager\.yml|teams\/\S+|The rest|\.github\/\S+|\.gitlab-ci\.yml)/.exec(
+      text,
+    )?.[1],
   })),
 );
 
@@ -45,12 +47,10 @@ export async function validate(t, text, env = {}) {
   const moved = text.replace(/(\w+_file)"?: *"?([^\s,}"]+)/g, (whole, key, path) => {
     const inside = path.replace(/^\//, '');
     const expanded = inside.replace(/\$\{(\w+)\}/g, (_, name) => env[name]);
-    mkdirSync(join(directory, dirname(expanded)), { recursive: true });
     write(directory, expanded, sampleFor(key));
     return whole.replace(path, inside);
   });
   for (const [, path] of text.matchAll(/^ +contract: (\S+)/gm)) {
-    mkdirSync(join(directory, dirname(path)), { recursive: true });
     write(directory, path, { tools: [] });
   }
   const variables = [...text.matchAll(/\$\{(\w+)\}/g)].map(([, name]) => [name, sampleFor(name)]);

@@ -39,19 +39,27 @@ export async function startProxy(t) {
 }
 
 /** Each of `teams` gets a route by that label, and a receiver of its name. `pace` is how soon it notifies. */
-export async function startAlertmanager(t, receiver, cluster = ['--cluster.listen-address='], teams = [], pace = '1s') {
+export async function startAlertmanager(t, receiver, cluster = undefined, teams = [], pace = '1s') {
+  return startAlertmanagerWith(
+    t,
+    {
+      route: {
+        receiver: 'hook',
+        group_by: ['alertname', 'cause', 'issuer'],
+        group_wait: pace,
+        group_interval: pace,
+        routes: teams.map((team) => ({ receiver: team, matchers: [`team="${team}"`] })),
+      },
+      receivers: ['hook', ...teams].map((name) => ({ name, webhook_configs: [{ url: receiver.url }] })),
+    },
+    cluster,
+  );
+}
+
+export async function startAlertmanagerWith(t, settings, cluster = ['--cluster.listen-address=']) {
   const directory = folder(t);
   const address = await freeAddress();
-  const config = write(directory, 'alertmanager.yml', {
-    route: {
-      receiver: 'hook',
-      group_by: ['alertname', 'cause', 'issuer'],
-      group_wait: pace,
-      group_interval: pace,
-      routes: teams.map((team) => ({ receiver: team, matchers: [`team="${team}"`] })),
-    },
-    receivers: ['hook', ...teams].map((name) => ({ name, webhook_configs: [{ url: receiver.url }] })),
-  });
+  const config = write(directory, 'alertmanager.yml', settings);
   const args = [
     `--config.file=${config}`,
     `--storage.path=${directory}`,

@@ -1,3 +1,4 @@
+#include "alerts/maintenance.hpp"
 #include "alerts/notification.hpp"
 #include "alerts/routing.hpp"
 #include "alerts/send_policy.hpp"

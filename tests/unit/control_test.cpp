@@ -43,15 +43,16 @@ TEST(UptimeReport, EstimatesTimeFromTheCountsOfAnEarlierReleaseAndKeepsToItsPeri
   // Half a day at a probe a minute, a day with twice as many probes as minutes, and two hours that were timed.
   storage::add_rollups(*database, {{"a", {day, 540, 0, 180}},
                                    {"a", {day + one_day, 2880}},
-                                   {"a", {.start = now - 3h, .up = 1, .timed = 1, .time_up = 1h}},
-                                   {"a", {.start = now - 2h, .down = 900, .timed = 900, .time_down = 1h}}});
+                                   {"a", {.start = now - 3h, .up = 1, .timed = 1, .time = {.up = 1h}}},
+                                   {"a", {.start = now - 2h, .down = 900, .timed = 900, .time = {.down = 1h}}}});
   storage::save_incident(
       *database,
       {.id = 1, .targets = {"a"}, .opened_at = noon, .resolved_at = noon + 1h, .acknowledged_at = noon + 1min});
   storage::save_incident(*database,
                          {.id = 2, .targets = {"a"}, .opened_at = noon, .resolved_at = noon, .merged_into = 1});
   const auto row = [&](Time since, Time until) {
-    return control::uptime_report(*database, {}, {control::recorded_period({since, until}, now)}, now)
+    return control::uptime_report(
+               control::read_history(*database, {}, {control::recorded_period({since, until}, now)}, now))
         .at("targets")
         .at(0);
   };

@@ -64,9 +64,9 @@ TEST(Database, OfTheFirstFormatOpensWhole) {
 
 TEST(Rollup, EstimatesTheTimeOfProbesThatWereOnlyCountedByTheTargetsInterval) {
   const Rollup counted{.up = 6, .degraded = 2, .down = 2};
-  EXPECT_EQ(counted.with_estimated_time(10s, 1h).time_observed(), 100s);
-  EXPECT_EQ(counted.with_estimated_time(10s, 1h).time_lost, 30s);
-  EXPECT_EQ(counted.with_estimated_time(30min, 1h).time_observed(), 1h);
+  EXPECT_EQ(counted.estimated_time(10s, 1h).observed(), 100s);
+  EXPECT_EQ(counted.estimated_time(10s, 1h).lost, 30s);
+  EXPECT_EQ(counted.estimated_time(30min, 1h).observed(), 1h);
 }
 
 TEST(Database, OfTheExtendedFirstFormatOpensWholeWithItsFiles) {
@@ -97,7 +97,7 @@ TEST(Database, OfTheExtendedFirstFormatOpensWholeWithItsFiles) {
   EXPECT_EQ(load_key_actions(*database, issuer, Time::min(), Time::max(), 9).at(0).message,
             "A refresh was asked for by pipeline");
   const Rollup day = load_rollups(*database, "g0", one_day).at(0);
-  EXPECT_EQ(std::tuple(day.up, day.down, day.timed, day.time_down), std::tuple(31, 8, 39, 1970ms));
+  EXPECT_EQ(std::tuple(day.up, day.down, day.timed, day.time.down), std::tuple(31, 8, 39, 1970ms));
 
   EXPECT_EQ(oauth::load_client(fixture / "state.sqlite.client-af7451b13c08").value().id,
             "e8211738-3c79-4546-aef7-3d45dd3e4c3d");
@@ -170,7 +170,7 @@ TEST(Database, OfTheThirdFormatOpensWithItsFaults) {
                                                     "tokens rotation_without_grace total in 1",
                                                     "health http_error total in 2"));
   EXPECT_EQ(load_baselines(*database).at("t0").failing_health->state, TargetState::down);
-  EXPECT_GT(load_rollups(*database, "t0", one_day).at(0).time_lost, 0s);
+  EXPECT_GT(load_rollups(*database, "t0", one_day).at(0).time.lost, 0s);
 }
 
 TEST(Database, OfAnOlderFormatIsReadWithoutBeingChanged) {

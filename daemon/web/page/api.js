@@ -11,11 +11,21 @@
  * @property {{name: string, pending: number, last_error: string | null}[]} receivers
  * @property {boolean} database_healthy
  * @property {boolean} token_store_healthy
- * @property {boolean} config_current
+ * @property {boolean} main_file_current
+ * @property {{file: string, kept: boolean}[]} broken_files
+ * @property {string | null} region
  */
 
 /** Built from the location, because fetch refuses a page's address that holds a password. */
 export const base = new URL('.', location.origin + location.pathname).href;
+
+// Two daemons may share an origin behind a proxy.
+const tokenKey = `token ${base}`;
+export const heldToken = {
+  get: () => sessionStorage.getItem(tokenKey),
+  set: (/** @type {string} */ token) => sessionStorage.setItem(tokenKey, token),
+  forget: () => sessionStorage.removeItem(tokenKey),
+};
 
 /** The daemon's own refusal, as opposed to no answer from it. */
 export class Refusal extends Error {
@@ -50,10 +60,21 @@ async function request(route, options) {
  * @param {Record<string, string | number>} query
  * @returns {Promise<any>}
  */
-export function read(route, signal, query = {}) {
+export async function read(route, signal, query = {}) {
   const given = Object.entries(query).flatMap(([name, value]) => (value === '' ? [] : [[name, String(value)]]));
   const timeout = AbortSignal.timeout(route === 'status' ? 8000 : 30_000);
-  return request(`${route}?${new URLSearchParams(given)}`, { signal: AbortSignal.any([signal, timeout]) });
+  const ask = (/** @type {RequestInit} */ options) =>
+    request(`${route}?${new URLSearchParams(given)}`, { ...options, signal: AbortSignal.any([signal, timeout]) });
+  const token = heldToken.get();
+  if (token === null) return ask({});
+  try {
+    // The password that the browser remembers may be an admin token that has changed since.
+    return await ask({ headers: { authorization: `Bearer ${token}` } });
+  } catch (error) {
+    if (!(error instanceof Refusal) || error.status !== 401) throw error;
+    if (heldToken.get() === token) heldToken.forget();
+    return ask({});
+  }
 }
 
 /**

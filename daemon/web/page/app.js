@@ -118,12 +118,7 @@ async function refresh() {
     await show(place, signal);
   } catch (error) {
     if (signal.aborted) return;
-    const signedOut = error instanceof Refusal && error.status === 401;
-    showNoAnswer(
-      signedOut
-        ? 'It asks for its token again, so reload the page.'
-        : 'What is shown is old, and alerts may not be going out.',
-    );
+    showNoAnswer(error instanceof Refusal && error.status === 401);
     if (`${place.section}/${place.item}` !== shownPath)
       showView(place, [el('p.card', 'This will load when the daemon answers.')]);
   }

@@ -1,6 +1,17 @@
-// Signing in, acknowledging, silencing and asking a gate. Whoever is not signed in gets the command for each.
-import { Refusal, base, write } from './api.js';
-import { byId, el, having, keyed } from './dom.js';
+// Acknowledging, silencing and asking a gate. Whoever is not signed in gets the command for each.
+import {
+  ask,
+  button,
+  explainFailure,
+  field,
+  isSignedIn,
+  notify,
+  refusesToken,
+  signIn,
+  writeSigned,
+} from './account.js';
+import { base, heldToken } from './api.js';
+import { badge, el, having, keyed, link } from './dom.js';
 
 /**
  * @typedef {{targets?: string[], incident?: number, causes?: string[], max_severity?: string}} Filter
@@ -8,15 +19,10 @@ import { byId, el, having, keyed } from './dom.js';
  * @typedef {{kind: 'ack' | 'unsilence', id: number} | Silencing} Action
  * @typedef {{id: number, mutes: string, causes: string[], max_severity: string, unmuted_incidents: {id: number}[]}} Silence
  * @typedef {import('./api.js').Status} Status
+ * @typedef {'silence' | 'maintenance' | null} MutedBy
  */
 
-const dialog = /** @type {HTMLDialogElement} */ (byId('dialog'));
 const labels = { ack: 'Acknowledge', silence: 'Silence', unsilence: 'End the silence' };
-// Two daemons may share an origin behind a proxy.
-const tokenKey = `token ${base}`;
-
-/** @param {Status} status */
-export const isSignedIn = (status) => status.writable && sessionStorage.getItem(tokenKey) !== null;
 
 /** @param {string} word */
 const shellQuoted = (word) => (/^[\w./:@=,+-]+$/.test(word) ? word : `'${word.replaceAll("'", `'\\''`)}'`);
@@ -39,12 +45,6 @@ function commandOf(action) {
 }
 
 /**
- * @param {string} text
- * @param {Record<string, string>} attributes
- */
-const button = (text, attributes) => having(el('button', text), { type: 'button', ...attributes });
-
-/**
  * @param {Action} action
  * @param {Status} status
  * @returns {HTMLElement}
@@ -59,96 +59,12 @@ export function control(action, status) {
   return keyed(action.kind, el('div.command', el('span.muted', label), el('code', command), copy));
 }
 
-/**
- * @param {Status} status
- * @returns {HTMLElement | null}
- */
-export function accountButton(status) {
-  return status.writable ? button(isSignedIn(status) ? 'Sign out' : 'Sign in', { 'data-account': '' }) : null;
-}
+/** @param {MutedBy} by */
+export const mutedBadge = (by) => by && keyed('muted', badge(by === 'silence' ? 'silenced' : 'in_maintenance'));
 
-let noticeTimer = 0;
-
-/** @param {string} text */
-function notify(text) {
-  byId('notice').replaceChildren(el('p', text));
-  clearTimeout(noticeTimer);
-  noticeTimer = setTimeout(() => byId('notice').replaceChildren(), 4000 + 60 * text.length);
-}
-
-/**
- * @param {string} label
- * @param {Record<string, string>} attributes
- */
-const field = (label, attributes) => el('label', label, having(el('input'), attributes));
-
-/**
- * Also signs out, if the token was refused.
- * @param {unknown} error
- */
-function explainFailure(error) {
-  if (error instanceof Refusal && error.status === 401) sessionStorage.removeItem(tokenKey);
-  return error instanceof Refusal ? `That was refused: ${error.message}.` : 'The daemon did not answer.';
-}
-
-/**
- * @param {string} method
- * @param {string} route
- * @param {object} body
- */
-const writeSigned = (method, route, body) =>
-  write(method, route, { ...body, by: localStorage.getItem('name') ?? '' }, sessionStorage.getItem(tokenKey) ?? '');
-
-/**
- * Shows a form until it is cancelled or `submit` succeeds.
- * @param {{title: string, verb: string, fields: HTMLElement[]}} content
- * @param {(values: Record<string, string>) => Promise<string>} submit Gives what to tell the user.
- * @returns {Promise<void>}
- */
-function ask({ title, verb, fields }, submit) {
-  const problem = having(el('p.problem'), { role: 'alert' });
-  const cancel = button('Cancel', {});
-  const confirm = /** @type {HTMLButtonElement} */ (el('button.primary', verb));
-  const form = /** @type {HTMLFormElement} */ (
-    el('form', having(el('h2', title), { id: 'dialog-title' }), ...fields, problem, el('div.actions', confirm, cancel))
-  );
-  cancel.addEventListener('click', () => dialog.close());
-  form.addEventListener('submit', async (event) => {
-    event.preventDefault();
-    confirm.disabled = true;
-    try {
-      notify(await submit(/** @type {Record<string, string>} */ (Object.fromEntries(new FormData(form)))));
-      dialog.close();
-    } catch (error) {
-      problem.textContent = explainFailure(error);
-    }
-    confirm.disabled = false;
-  });
-  dialog.replaceChildren(form);
-  dialog.showModal();
-  return new Promise((resolve) =>
-    dialog.addEventListener('close', () => resolve(dialog.replaceChildren()), { once: true }),
-  );
-}
-
-async function toggleAccount() {
-  if (sessionStorage.getItem(tokenKey) !== null) return sessionStorage.removeItem(tokenKey);
-  const fields = [
-    field('Admin token', { name: 'token', type: 'password', required: '', autocomplete: 'current-password' }),
-    field('Your name, for the timeline', {
-      name: 'by',
-      maxlength: '100',
-      autocomplete: 'username',
-      value: localStorage.getItem('name') ?? '',
-    }),
-  ];
-  return ask({ title: 'Sign in', verb: 'Sign in', fields }, async ({ token, by }) => {
-    await write('POST', 'access', {}, token.trim());
-    sessionStorage.setItem(tokenKey, token.trim());
-    localStorage.setItem('name', by);
-    return 'You are signed in until you close this tab.';
-  });
-}
+/** @param {MutedBy} by */
+export const mutedLink = (by) =>
+  by && link('#/silences', by === 'silence' ? 'See the silences' : 'See the maintenance window');
 
 const commentField = () => field('Comment', { name: 'comment', maxlength: '1000' });
 
@@ -171,9 +87,11 @@ async function confirmSilence({ filter, what }) {
     el('label', 'For', having(el('select', ...spans), { name: 'duration' })),
     commentField(),
   ];
+  // If the reply is lost, a second press is then known for the same request.
+  const request = { ...shown, request_id: crypto.getRandomValues(new Uint32Array(4)).join('-') };
   return ask({ title: `Silence ${what}`, verb: labels.silence, fields }, async (values) => {
     /** @type {Silence} */
-    const silence = await writeSigned('POST', 'silences', { ...values, ...shown });
+    const silence = await writeSigned('POST', 'silences', { ...values, ...request });
     return `Silence ${silence.id} mutes ${silence.mutes}.${stillLoud(silence)}`;
   });
 }
@@ -230,8 +148,12 @@ export async function press(pressed) {
     if (action !== undefined) await confirmAction(JSON.parse(action));
     if (gate !== undefined) await askGate(JSON.parse(gate));
   } catch (error) {
-    notify(explainFailure(error));
+    const problem = explainFailure(error);
+    if (!refusesToken(error)) return notify(problem);
+    await signIn(el('p', `${problem} Sign in again to go on.`));
+    if (heldToken.get() !== null) await press(pressed);
   }
-  if (account !== undefined) await toggleAccount();
+  if (account === 'in') await signIn();
+  if (account === 'out') heldToken.forget();
   if (copies !== undefined && pressed.previousElementSibling) await copy(pressed.previousElementSibling);
 }

@@ -1,5 +1,5 @@
 // What stays in sight whatever the page shows: the overall state, the sections, and whether the daemon answers.
-import { accountButton } from './controls.js';
+import { accountButton } from './account.js';
 import { base } from './api.js';
 import { byId, countOf, el, having, link, utc } from './dom.js';
 import { fill } from './patch.js';
@@ -47,7 +47,13 @@ export function showStatus(status) {
         : 'A maintenance window mutes every alert.'),
     !status.database_healthy && 'The database cannot be written. Probing and alerting go on from memory.',
     !status.token_store_healthy && 'Held tokens cannot be saved, so a restart would lose the witnesses.',
-    !status.config_current && 'The last reload failed, and the earlier settings are still in force.',
+    !status.main_file_current && 'The last reload failed, and the earlier settings are still in force.',
+    ...status.broken_files
+      .slice(0, 3)
+      .map(
+        ({ file, kept }) =>
+          `${file} is broken, so ${kept ? 'its last good version is in force' : 'its targets are not watched'}.`,
+      ),
     traffic &&
       `Real traffic is unknown for ${traffic.targets > 1 ? `${countOf(traffic.targets, 'target')}, such as ` : ''}${traffic.example}: ${traffic.problem}.`,
     ...status.receivers.map(
@@ -56,8 +62,14 @@ export function showStatus(status) {
     ),
   ];
   fill('banners', ...faults.map((fault) => (fault ? el('p.banner', fault) : null)));
-  fill('account', accountButton(status));
-  fill('footer', `mcpcanary ${status.version}, as of ${utc(status.now)}. `, link(`${base}docs/causes.md`, 'Runbook'));
+  fill('account', status.writable ? accountButton() : null);
+  fill(
+    'footer',
+    `mcpcanary ${status.version}${status.region ? ` in ${status.region}` : ''}, as of ${utc(status.now)}. `,
+    link(`${base}docs/causes.md`, 'Runbook'),
+    ' · ',
+    link(`${base}docs/`, 'Manual'),
+  );
   answeredAt = Date.parse(status.now);
   document.body.classList.remove('stale');
   byId('silent').hidden = true;
@@ -65,9 +77,13 @@ export function showStatus(status) {
 
 /**
  * A page that stayed green while the monitor was dead would mislead.
- * @param {string} advice
+ * @param {boolean} refused Whether it answered, but only to ask for a token.
  */
-export function showNoAnswer(advice) {
+export function showNoAnswer(refused) {
+  const advice = refused
+    ? 'It asks for its token again, so sign in or reload the page.'
+    : 'What is shown is old, and alerts may not be going out.';
+  if (refused) fill('account', accountButton());
   const since = answeredAt > 0 ? ` since ${utc(answeredAt)}` : '';
   document.body.classList.add('stale');
   document.title = 'No answer from mcpcanary';

@@ -42,9 +42,10 @@ function affected({ targets, recovered_targets: recovered = [], target_details: 
 /**
  * @param {Incident} incident
  * @param {Document | null} manual
+ * @param {string | null} own The runbook of its target.
  * @returns {HTMLElement}
  */
-function runbookOf(incident, manual) {
+function runbookOf(incident, manual, own) {
   const parts = [];
   let part = manual?.getElementById(incident.cause)?.nextElementSibling;
   for (; part && !/^H\d$/.test(part.tagName); part = part.nextElementSibling)
@@ -52,6 +53,7 @@ function runbookOf(incident, manual) {
   const card = el('div.card.prose', ...parts);
   for (const anchor of card.querySelectorAll('a'))
     anchor.href = new URL(anchor.getAttribute('href') ?? '', `${base}docs/causes.md`).href;
+  if (own) card.prepend(el('p', link(own, "Open this target's own runbook")));
   card.append(el('p', link(base + incident.runbook, 'Open the whole runbook')));
   return card;
 }
@@ -69,7 +71,8 @@ export async function incidentView(scene) {
   ]);
   const drawn = incident.impact && (incident.spiking_targets?.[0] ?? incident.targets[0]);
   // The target may have left the configuration since.
-  const target = drawn ? await read('target', signal, { name: drawn }).catch(() => null) : null;
+  const name = drawn || (incident.scope === 'target' && incident.targets[0]);
+  const target = name ? await read('target', signal, { name }).catch(() => null) : null;
   const time = (/** @type {string | null} */ at) => at && when(at, now);
   const facts = factList([
     ['Impact', incident.impact && incident.impact.summary],
@@ -77,7 +80,8 @@ export async function incidentView(scene) {
     ['At risk', incident.resolved_at ? null : targetChips(incident.at_risk ?? [])],
     ['Issuer', incident.issuer],
     ['Credential', incident.credential],
-    ['Key', incident.kid && link('#/keys', incident.kid)],
+    ['Key', incident.kid && link(addressOf({ section: 'keys' }, { key: incident.kid }), incident.kid)],
+    ['File', incident.file],
     ['Also possible', incident.also_possible.join(', ')],
     ['Opened', time(incident.opened_at)],
     ['Deadline', incident.resolved_at ? null : time(incident.deadline)],
@@ -104,9 +108,9 @@ export async function incidentView(scene) {
       controlsOf(incident, scene),
       facts,
     ),
-    target && (await trafficSection(target, scene)),
+    drawn && target ? await trafficSection(target, scene) : null,
     section('Evidence', el('div.card', el('ul', ...incident.evidence.map((line) => el('li', line))))),
-    section('Runbook', runbookOf(incident, manual)),
+    section('Runbook', runbookOf(incident, manual, incident.scope === 'target' ? target?.runbook_url : null)),
     section('Timeline', el('div.card', el('ol.timeline', ...entries))),
   ];
 }

@@ -1,6 +1,7 @@
+import { isSignedIn } from './account.js';
 import { addressOf, pageOf, pager, searchBox } from './address.js';
 import { read } from './api.js';
-import { control, isSignedIn } from './controls.js';
+import { control, mutedBadge, mutedLink } from './controls.js';
 import { badge, countOf, el, inWords, keyed, link, section, utc } from './dom.js';
 
 /**
@@ -24,7 +25,8 @@ import { badge, countOf, el, inWords, keyed, link, section, utc } from './dom.js
  * @property {string[]} evidence
  * @property {string} remedy
  * @property {string} runbook
- * @property {boolean} muted
+ * @property {import('./controls.js').MutedBy} muted_by
+ * @property {string | null} file
  * @property {string} opened_at
  * @property {string | null} acknowledged_at
  * @property {string | null} resolved_at
@@ -43,11 +45,13 @@ export const toneOf = (incident) =>
 
 /**
  * @param {Incident} incident
- * @returns {HTMLElement[]}
+ * @returns {(HTMLElement | null)[]}
  */
 export function marksOf(incident) {
-  const marks = [incident.acknowledged_at && 'acknowledged', incident.muted && 'silenced'];
-  return marks.flatMap((mark) => (mark ? [keyed(mark, badge(mark))] : []));
+  return [
+    incident.acknowledged_at ? keyed('acknowledged', badge('acknowledged')) : null,
+    mutedBadge(incident.muted_by),
+  ];
 }
 
 /**
@@ -62,7 +66,7 @@ export function controlsOf(incident, { status }) {
     { kind: 'silence', filter: { incident: incident.id }, what: `incident ${incident.id}` },
     status,
   );
-  return el('div.actions', ack, incident.muted ? link('#/silences', 'See the silences') : silence);
+  return el('div.actions', ack, mutedLink(incident.muted_by) ?? silence);
 }
 
 /**
@@ -75,7 +79,8 @@ function incidentCard(incident, scene) {
   const lasted = inWords((resolved ? Date.parse(resolved) : scene.now) - Date.parse(opened));
   const named = targets.length > 3 ? countOf(targets.length, 'target') : targets.join(', ');
   const where = [incident.scope === 'issuer' && `issuer ${incident.issuer}`, named].filter(Boolean).join(' · ');
-  const hint = resolved ? null : el('p.muted', link(`#/incidents/${id}`, 'Remedy, acknowledge or silence'));
+  const signedIn = isSignedIn(scene.status);
+  const hint = link(`#/incidents/${id}`, signedIn ? 'Remedy and evidence' : 'Remedy, acknowledge or silence');
   const title = el('h3', link(`#/incidents/${id}`, `#${id} ${incident.cause}`));
   return keyed(
     id,
@@ -90,7 +95,8 @@ function incidentCard(incident, scene) {
         el('span', `for ${lasted}`),
         where && ` · ${where}`,
       ),
-      isSignedIn(scene.status) ? controlsOf(incident, scene) : hint,
+      resolved ? null : el('p.muted', hint),
+      signedIn ? controlsOf(incident, scene) : null,
     ),
   );
 }

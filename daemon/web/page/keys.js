@@ -1,6 +1,8 @@
+import { isSignedIn } from './account.js';
+import { addressOf } from './address.js';
 import { read } from './api.js';
-import { gateButton, isSignedIn } from './controls.js';
-import { badge, el, having, keyed, link, section, utc } from './dom.js';
+import { gateButton } from './controls.js';
+import { badge, countOf, el, having, keyed, link, section, utc } from './dom.js';
 
 /**
  * @typedef {object} Key
@@ -45,7 +47,11 @@ function phasesOf(key, now) {
     ['signing', 'signing', Math.min(at(key.superseded_at), end)],
     ['in_grace', 'in grace', Math.min(graceEnd, end)],
     ['removable', 'past grace', end],
-    ['stranded', 'removed early: tokens stranded', key.removal === 'early' ? at(key.needed_until) : end],
+    [
+      'stranded',
+      'removed early: tokens stranded',
+      key.removal === 'early' && key.needed_until ? at(key.needed_until) : end,
+    ],
     ['removed', 'removed', key.removed_at === null ? end : now],
   ];
   let from = at(key.first_published_at);
@@ -115,9 +121,19 @@ const stateBadge = (state) => (state === 'removable' ? el('span.badge.removable'
  * @param {import('./address.js').Scene} scene
  * @returns {HTMLElement}
  */
-function issuerCard(issuer, keys, { now, status }) {
-  const removed = keys.filter((key) => key.removed_at !== null && key.first_signing_at !== null);
-  const shown = keys.filter((key) => key.removed_at === null || removed.slice(-mostRemovedKeys).includes(key));
+function issuerCard(issuer, keys, { now, status, place }) {
+  // Users may hold tokens of a key that never signed the monitor's, so that one matters as much as any other.
+  const lastRemoved = keys
+    .filter((key) => key.removed_at !== null)
+    .toSorted((one, other) => Date.parse(other.removed_at ?? '') - Date.parse(one.removed_at ?? ''))
+    .slice(0, place.query.removed === 'all' ? Infinity : mostRemovedKeys);
+  const named = (/** @type {Key} */ key) =>
+    place.query.key && (key.kid === place.query.key || key.thumbprint.startsWith(place.query.key));
+  const shown = keys.filter((key) => key.removed_at === null || lastRemoved.includes(key) || named(key));
+  const older = link(
+    addressOf({ section: 'keys' }, { removed: 'all' }),
+    `Show ${countOf(keys.length - shown.length, 'older key')}`,
+  );
   const lives = shown.map((key) => ({ key, name: key.kid ?? key.thumbprint.slice(0, 12), phases: phasesOf(key, now) }));
   const times = [now, ...lives.flatMap(({ phases }) => phases.flatMap(({ from, to }) => [from, to]))];
   const position = scaleFor(times);
@@ -141,6 +157,7 @@ function issuerCard(issuer, keys, { now, status }) {
     el('p.muted', `Watched since ${utc(issuer.watched_since)}. ${evidenceAge(issuer)}`),
     ...lanes,
     el('div.lane', el('span.muted', 'Not to scale'), axis),
+    shown.length < keys.length ? el('p', older) : null,
     ...lives.flatMap((life) => [
       gateLine('can-sign', life, isSignedIn(status)),
       gateLine('can-remove', life, isSignedIn(status)),

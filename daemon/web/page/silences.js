@@ -9,8 +9,8 @@ import { el, factList, keyed, section, when } from './dom.js';
  * @returns {Promise<HTMLElement[]>}
  */
 export async function silencesView({ signal, status, now }) {
-  /** @type {{silences: Silence[]}} */
-  const { silences } = await read('silences', signal);
+  /** @type {{silences: Silence[], maintenance?: {mutes: string, ends_at: string, configured_at: string}[]}} */
+  const { silences, maintenance = [] } = await read('silences', signal);
   const cards = silences.map(({ id, mutes, ends_at: end, by, comment }) =>
     keyed(
       id,
@@ -26,9 +26,24 @@ export async function silencesView({ signal, status, now }) {
       ),
     ),
   );
+  const windows = maintenance.map(({ mutes, ends_at: end, configured_at: place }) =>
+    el(
+      'article.card',
+      el('h3', `A maintenance window mutes ${mutes}`),
+      factList([
+        ['Until', when(end, now)],
+        ['Configured at', place],
+      ]),
+    ),
+  );
   const hint = el('p', 'This mutes every alert. To mute one incident or target, go to its page.');
   return [
-    section('Silences', ...cards, cards.length > 0 ? null : el('p.card.muted', 'None is in force.')),
+    section(
+      'Silences',
+      ...cards,
+      ...windows,
+      cards.length + windows.length > 0 ? null : el('p.card.muted', 'None is in force.'),
+    ),
     section(
       'Mute everything',
       el('div.card', hint, el('div.actions', control({ kind: 'silence', filter: {}, what: 'everything' }, status))),

@@ -1,10 +1,11 @@
 import { addressOf, choices } from './address.js';
 import { base, read } from './api.js';
 import { checkSection, contractSection } from './checks.js';
-import { control } from './controls.js';
-import { badge, chips, countOf, el, factList, keyed, latency, link, section, when } from './dom.js';
+import { control, mutedBadge, mutedLink } from './controls.js';
+import { badge, chips, countOf, el, factList, latency, link, section, when } from './dom.js';
 import { asSample, latencyChart, slotsOf, availability } from './history.js';
 import { incidentSections } from './incidents.js';
+import { objectiveSection } from './objective.js';
 import { trafficSection } from './traffic.js';
 
 /**
@@ -12,6 +13,7 @@ import { trafficSection } from './traffic.js';
  * @property {Record<string, string>} labels
  * @property {string | null} credential
  * @property {string | null} issuer
+ * @property {string | null} runbook_url
  * @property {string | null} server
  * @property {string | null} protocol_version
  * @property {string | null} state_since
@@ -27,7 +29,7 @@ import { trafficSection } from './traffic.js';
  * @property {import('./checks.js').Check[]} checks
  * @property {import('./checks.js').Contract | null} contract
  * @property {string[]} token_problems
- * @property {{kid: string | null, alg: string | null, expires_at: string | null, witness: boolean, accepted: boolean}[]} tokens
+ * @property {{kid: string | null, alg: string | null, expires_at: string | null, witness: boolean, outcome: string}[]} tokens
  * @property {import('./history.js').Sample[]} recent
  * @typedef {import('./targets.js').Target & Particulars} Target
  * @typedef {import('./address.js').Scene} Scene
@@ -68,14 +70,9 @@ function summaryCard(target, { now, status }) {
   const silence = control({ kind: 'silence', filter: { targets: [target.name] }, what: target.name }, status);
   return el(
     `article.card.incident.${target.state}`,
-    el(
-      'div.heading',
-      badge(target.state),
-      el('h2', target.name),
-      target.muted ? keyed('muted', badge('silenced')) : null,
-    ),
+    el('div.heading', badge(target.state), el('h2', target.name), mutedBadge(target.muted_by)),
     target.summary ? el('p', target.summary) : null,
-    el('div.actions', target.muted ? link('#/silences', 'See the silences') : silence),
+    el('div.actions', mutedLink(target.muted_by) ?? silence),
     factList([
       ['Cause', target.cause && link(`${base}docs/causes.md#${target.cause}`, target.cause)],
       ['Since', time(target.state_since)],
@@ -88,6 +85,7 @@ function summaryCard(target, { now, status }) {
           : 'None yet',
       ],
       ['URL', target.url],
+      ['Runbook', target.runbook_url && link(target.runbook_url, target.runbook_url)],
       ['Labels', chips(labels)],
       ['Server', target.server],
       ['MCP revision', target.protocol_version],
@@ -128,10 +126,10 @@ function latencySection(target, { place, now }) {
  */
 function tokenSection(target, now) {
   if (!target.credential) return null;
-  const tokens = target.tokens.map(({ kid, alg, expires_at: expiry, witness, accepted }) =>
+  const tokens = target.tokens.map(({ kid, alg, expires_at: expiry, witness, outcome }) =>
     el(
       'p',
-      badge(accepted ? 'accepted' : 'failed'),
+      badge(outcome),
       ` ${witness ? 'A witness' : 'The current token'}${kid ? ` of key ${kid}` : ''} (${alg ?? 'opaque'})`,
       expiry && el('span', ', valid until ', when(expiry, now)),
     ),
@@ -190,6 +188,7 @@ export async function targetView(scene) {
   return [
     summaryCard(target, scene),
     open,
+    target.objective && objectiveSection(target.objective),
     checkSection(target.checks, now),
     contractSection(target.contract),
     await trafficSection(target, scene),

@@ -1,14 +1,17 @@
 import { addressOf, choices, pageOf, pager, searchBox } from './address.js';
 import { read } from './api.js';
+import { mutedBadge } from './controls.js';
 import { badge, countOf, el, having, keyed, latency, link, section } from './dom.js';
 import { slotsOf, availability, availabilityBars } from './history.js';
+import { objectiveNote } from './objective.js';
 
 /**
  * @typedef {object} Target
  * @property {string} name
  * @property {string} url
  * @property {string} state
- * @property {boolean} muted
+ * @property {import('./controls.js').MutedBy} muted_by
+ * @property {import('./objective.js').Objective | null} objective
  * @property {string | null} cause
  * @property {string | null} summary
  * @property {string | null} guarded_step
@@ -30,6 +33,7 @@ function row(target, span, now) {
   const slots = slotsOf(target.history, span, now);
   const notes = [
     target.state === 'up' ? target.url : (target.summary ?? target.url),
+    target.objective && objectiveNote(target.objective),
     target.guarded_step === 'none' && 'Checks no token at any step of the probe',
     ...(target.sign_in?.steps ?? []).map(
       ({ outcome, summary }) => outcome === 'advice' && `Sign-in advice on the ${summary}`,
@@ -40,7 +44,7 @@ function row(target, span, now) {
     name,
     ' ',
     target.cause && el('code', `${target.cause} `),
-    target.muted ? badge('silenced') : null,
+    mutedBadge(target.muted_by),
     ...notes.map((note) => (note ? el('div.muted', note) : null)),
   ];
   return keyed(

@@ -18,6 +18,14 @@ config:
   #     client_secret_file: /etc/secrets/mcpcanary/client-secret
   # targets:
   #   - {name: search, url: "https://mcp.example.com/mcp", credential: prod}
+  # region: eu-west
+  # metric_labels: [team]
+  # public: {title: Acme status}
+
+# Teams' own files, by name. Each holds what an included file does, and a broken one does not stop the others.
+includes: {}
+# Existing ConfigMaps that teams deploy themselves. Each of their keys that ends in .yaml is included.
+includeConfigMaps: []
 
 # Existing Secrets. Each key becomes the file /etc/secrets/SECRET/KEY, which follows the Secret's changes.
 secrets: []
@@ -42,6 +50,11 @@ service:
   type: ClusterIP
   port: 9788
   annotations: {}
+# With config.public: a Service that reaches only the page for customers.
+publicService:
+  type: ClusterIP
+  port: 80
+  annotations: {}
 
 # These two need the Prometheus Operator. Give them the labels by which your Prometheus selects.
 serviceMonitor:
@@ -51,7 +64,8 @@ serviceMonitor:
 prometheusRule:
   enabled: false
   labels: {}
-  # Add incidents if Prometheus, and not a receiver, is to announce them, and objective for the error budget's alerts.
+  # Add incidents if Prometheus, and not a receiver, is to announce them, or regions if two regions must agree.
+  # Add objective for the error budget's alerts.
   files: [health]
 # A ConfigMap for Grafana's dashboard sidecar.
 dashboard:

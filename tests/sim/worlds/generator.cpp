@@ -109,6 +109,13 @@ std::string generate(std::uint64_t seed) {
     if (script.chance(10) && script.option("target", name, "checks").empty())
       script.declare("target", name, {script.one_of({"checks=1m", "checks=5m"})});
   }
+  // A team's typing error must not hide an outage of its server, also when the monitor restarts meanwhile.
+  if (script.chance(10)) {
+    script.declare("target", "search", {"team_file=true"});
+    const Duration broken = script.between(10s, 40min);
+    script.at(broken, {"monitor break-file"});
+    script.at(script.between(broken + 1s, script.end - 10min), {"monitor mend-file"});
+  }
   return script.text();
 }
 

@@ -20,7 +20,19 @@
   {{- fail "Prometheus cannot read config.api_token; name its Secret in apiToken.secret instead" -}}
 {{- end -}}
 {{- $pods := include "mcpcanary.pods" . | int -}}
-{{- range $name, $credential := .Values.config.credentials -}}
+{{- if hasKey .Values.config "public" -}}
+  {{- if not (has ((.Values.config.public).listen | default ":8080") (list ":8080" "0.0.0.0:8080" "[::]:8080")) -}}
+    {{- fail "config.public.listen must be :8080, or [::]:8080 for IPv6; publicService.port sets the Service's port" -}}
+  {{- end -}}
+  {{- if gt (int .Values.shards) 1 -}}
+    {{- fail "with shards, each pod's page for customers would show only its own targets; give the public targets a release of their own" -}}
+  {{- end -}}
+{{- end -}}
+{{- $credentials := deepCopy (.Values.config.credentials | default dict) -}}
+{{- range .Values.includes -}}
+  {{- $_ := merge $credentials (deepCopy (.credentials | default dict)) -}}
+{{- end -}}
+{{- range $name, $credential := $credentials -}}
   {{- $token := or ($credential).refresh_token ($credential).refresh_token_file -}}
   {{- $eachItsOwn := contains "${POD_NAME}" (toString ($credential).refresh_token_file) -}}
   {{- if and (gt $pods 1) $token (not $eachItsOwn) -}}
@@ -46,8 +58,24 @@
 {{- if or $config.api_token $config.api_token_file -}}
   {{- $_ = unset $config "allow_anonymous" -}}
 {{- end -}}
+{{- if hasKey $config "public" -}}
+  {{- $_ = set $config "public" (merge ($config.public | default dict) (dict "listen" ":8080")) -}}
+{{- end -}}
+{{- $patterns := $config.include | default list -}}
+{{- if kindIs "string" $patterns -}}
+  {{- $patterns = list $patterns -}}
+{{- end -}}
+{{- if .Values.includes -}}
+  {{- $patterns = append $patterns "team-*.yaml" -}}
+{{- end -}}
+{{- range .Values.includeConfigMaps -}}
+  {{- $patterns = append $patterns (printf "/etc/teams/%s/*.yaml" .) -}}
+{{- end -}}
+{{- if $patterns -}}
+  {{- $_ = set $config "include" $patterns -}}
+{{- end -}}
 {{- /* A pattern that matches nothing lets the daemon start before it has targets, as the package's does. */ -}}
-{{- if not (or $config.targets $config.target_files) -}}
+{{- if not (or $config.targets $config.target_files $config.include) -}}
   {{- $_ = set $config "target_files" (list "targets.d/*.yaml") -}}
 {{- end -}}
 {{- toYaml $config -}}

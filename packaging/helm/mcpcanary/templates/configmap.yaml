@@ -5,3 +5,7 @@ metadata:
 data:
   config.yaml: |
     {{- include "mcpcanary.config" . | nindent 4 }}
+  {{- range $name, $file := .Values.includes }}
+  team-{{ $name }}.yaml: |
+    {{- toYaml $file | nindent 4 }}
+  {{- end }}

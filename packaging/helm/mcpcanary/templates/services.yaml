@@ -26,3 +26,21 @@ spec:
     {{- include "mcpcanary.selector" . | nindent 4 }}
   ports:
     - {name: http, port: 9788, targetPort: http}
+{{- if hasKey .Values.config "public" }}
+---
+apiVersion: v1
+kind: Service
+metadata:
+  {{- include "mcpcanary.metadata" (dict "root" . "suffix" "-public") | nindent 2 }}
+  {{- with .Values.publicService.annotations }}
+  annotations: {{- toYaml . | nindent 4 }}
+  {{- end }}
+spec:
+  type: {{ .Values.publicService.type }}
+  # Replicas differ a little in their history, so a reader stays with one.
+  sessionAffinity: ClientIP
+  selector:
+    {{- include "mcpcanary.selector" . | nindent 4 }}
+  ports:
+    - {name: public, port: {{ .Values.publicService.port }}, targetPort: 8080}
+{{- end }}

@@ -81,6 +81,9 @@ spec:
             {{- range $nth, $secret := $secrets }}
             - {name: secret-{{ $nth }}, mountPath: {{ print "/etc/secrets/" $secret | quote }}, readOnly: true}
             {{- end }}
+            {{- range $nth, $name := .Values.includeConfigMaps }}
+            - {name: team-{{ $nth }}, mountPath: {{ print "/etc/teams/" $name | quote }}, readOnly: true}
+            {{- end }}
             {{- with .Values.extraVolumeMounts }}
             {{- toYaml . | nindent 12 }}
             {{- end }}
@@ -90,6 +93,11 @@ spec:
         {{- range $nth, $secret := $secrets }}
         - name: secret-{{ $nth }}
           secret: {secretName: {{ $secret | quote }}}
+        {{- end }}
+        {{- range $nth, $name := .Values.includeConfigMaps }}
+        {{- /* One team's missing ConfigMap must not keep the pod from starting. */}}
+        - name: team-{{ $nth }}
+          configMap: {name: {{ $name | quote }}, optional: true}
         {{- end }}
         {{- with .Values.extraVolumes }}
         {{- toYaml . | nindent 8 }}

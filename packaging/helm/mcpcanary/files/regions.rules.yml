@@ -1,0 +1,1 @@
+../../../prometheus/regions.rules.yml
