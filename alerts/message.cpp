@@ -29,8 +29,7 @@ void add_labels(const Incident& incident, Fields& facts) {
   std::set<std::string> of_targets;
   std::set<std::string> of_owner;
   for (const auto& target : incident.target_details) add_in_words(target.second.labels, of_targets);
-  if (incident.finding.subject.scope != Scope::target && !incident.is_group())
-    add_in_words(incident.finding.labels, of_owner);
+  if (incident.is_routed_as_shared()) add_in_words(incident.finding.labels, of_owner);
   if (!of_targets.empty()) facts.emplace_back("Labels", join_some(of_targets, 10));
   if (!of_owner.empty()) facts.emplace_back("Owner", join_some(of_owner, 10));
 }

@@ -48,7 +48,8 @@ Notification notification_of(const Incident& incident, const std::string& receiv
                 .target_details = incident.target_details,
                 .impact = incident.impact,
                 .unlisted_targets = incident.targets.size() - listed,
-                .daemon = incident.daemon};
+                .daemon = incident.daemon,
+                .owned = incident.owned};
   if (!kind.lists_members) copy.at_risk = incident.at_risk;
   const auto earlier = incident.notified.find(receiver);
   std::optional<Notified> previous;

@@ -156,11 +156,12 @@ void Notifier::update(std::vector<IncidentChange> changes) {
 
 void Notifier::adopt(Entry& entry, IncidentChange change, const std::vector<const Matcher*>& mutes, Time now) const {
   Incident& incident = change.incident;
-  if (const Scope scope = incident.finding.subject.scope; scope != Scope::target && !incident.is_group()) {
-    // What has ended may no longer be configured.
-    incident.finding.labels = incident.resolved_at && entry.incident
-                                  ? entry.incident->finding.labels
-                                  : responsibility_of(incident.finding).common_labels(scope);
+  // What has ended may no longer be configured, so it keeps the owner that it had.
+  if (incident.resolved_at && entry.incident) {
+    incident.owned = entry.incident->owned;
+    if (incident.is_routed_as_shared()) incident.finding.labels = entry.incident->finding.labels;
+  } else {
+    add_owner(incident);
   }
   if (const auto& known = entry.incident) {
     incident.notified = known->notified;
@@ -194,9 +195,31 @@ void Notifier::note_merge(const Incident& merged, std::set<std::int64_t>& due, T
   due.insert(successor->id);
 }
 
-Responsibility Notifier::responsibility_of(const Finding& finding) const {
-  return responsibility_for(finding, relations_.audience_of(finding.subject),
-                            relations_.credentials_of(finding.subject), *settings_);
+Responsibility Notifier::responsibility_of(const Incident& incident) const {
+  const Subject& subject = incident.finding.subject;
+  if (!incident.is_group())
+    return responsibility_for(incident.finding, relations_.audience_of(subject), relations_.credentials_of(subject),
+                              *settings_);
+  Audience members;
+  for (const auto& member : incident.members)
+    std::ranges::copy(relations_.audience_of({Scope::target, member.first}), std::back_inserter(members));
+  // A sign-in leads to its issuer whether or not the target uses one of that issuer's credentials.
+  std::vector<std::string> credentials = relations_.credentials_of(subject);
+  for (const auto& [name, credential] : settings_->credentials) {
+    if (subject.scope == Scope::origin &&
+        without_trailing_slash(credential->issuer.text) == without_trailing_slash(subject.owner))
+      credentials.push_back(name);
+  }
+  return responsibility_for(incident.finding, std::move(members), credentials, *settings_);
+}
+
+void Notifier::add_owner(Incident& incident) const {
+  const Scope scope = incident.finding.subject.scope;
+  incident.owned = false;
+  if (scope == Scope::target || (incident.is_group() && !incident.finding.issuers_doing)) return;
+  const Responsibility responsibility = responsibility_of(incident);
+  incident.owned = incident.is_group() && !responsibility.owners.empty() && responsibility.alerted.empty();
+  if (incident.is_routed_as_shared()) incident.finding.labels = responsibility.common_labels(scope);
 }
 
 void Notifier::add_target_details(Incident& incident) const {
@@ -225,7 +248,6 @@ Notified Notifier::state_for(const ReceiverSettings& receiver, const Incident& i
   const auto earlier = incident.notified.find(receiver.name);
   const Notified unknown;
   const Notified& before = earlier == incident.notified.end() ? unknown : earlier->second;
-  const Subject& subject = incident.finding.subject;
   Notified state = Notified::of(incident.finding, now);
   const bool rings_again =
       kind_of(receiver.type).keeps_acknowledgements && &before != &unknown && incident.alarms > before.alarms;
@@ -233,13 +255,13 @@ Notified Notifier::state_for(const ReceiverSettings& receiver, const Incident& i
   state.replacements = before.replacements + (rings_again ? 1 : 0);
   state.acknowledged = before.acknowledged && !rings_again;
   state.knows_impact = incident.impact.has_value();
-  if (kind_of(receiver.type).lists_members) {
+  if (kind_of(receiver.type).lists_members && incident.is_routed_by_member()) {
     for (const auto& member : incident.members) {
       if (hears_of(receiver, incident, member, mutes)) state.members.insert(state.members.end(), member);
     }
   }
-  if (kind_of(receiver.type).lists_members && subject.scope != Scope::target && !incident.is_group())
-    state.routes = routes_of(receiver, incident, responsibility_of(incident.finding), mutes, before.routes);
+  if (kind_of(receiver.type).lists_members && incident.is_routed_as_shared())
+    state.routes = routes_of(receiver, incident, responsibility_of(incident), mutes, before.routes);
   return state;
 }
 
@@ -269,13 +291,14 @@ bool Notifier::may_tell(Entry& entry, const ReceiverSettings& receiver, Event ev
   const Audience audience = relations_.audience_of(incident.finding.subject);
   const auto routed = [&](const auto& member) { return routes_to(receiver, member); };
   if (event == Event::opened &&
-      !(incident.is_group() ? std::any_of(incident.members.begin(), incident.members.end(), routed)
-                            : routes_to(receiver, incident.finding, responsibility_of(incident.finding)))) {
+      !(incident.is_routed_by_member() ? std::any_of(incident.members.begin(), incident.members.end(), routed)
+                                       : routes_to(receiver, incident.finding, responsibility_of(incident)))) {
     return false;
   }
   const auto heard = [&](const auto& member) { return hears_of(receiver, incident, member, mutes); };
-  const bool muted = incident.is_group() ? std::none_of(incident.members.begin(), incident.members.end(), heard)
-                                         : entry.muted.has_value();
+  const bool muted = incident.is_routed_by_member()
+                         ? std::none_of(incident.members.begin(), incident.members.end(), heard)
+                         : entry.muted.has_value();
   if (muted && !std::exchange(entry.noted_as_muted, true)) {
     entry.unsaved_timeline.push_back({now, EntryKind::muted, describe_mute(mute_of(incident, audience, mutes))});
     entry.unsaved = true;

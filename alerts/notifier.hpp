@@ -72,7 +72,8 @@ class Notifier {
   /// What a receiver knows once it has been told of the incident as it is now.
   Notified state_for(const ReceiverSettings& receiver, const Incident& incident,
                      const std::vector<const Matcher*>& mutes, Time now) const;
-  Responsibility responsibility_of(const Finding& finding) const;
+  Responsibility responsibility_of(const Incident& incident) const;
+  void add_owner(Incident& incident) const;
   void add_target_details(Incident& incident) const;
   void add_targets_at_risk(Incident& incident) const;
   std::optional<MutedBy> muted_by(const Incident& incident, const std::vector<const Matcher*>& mutes) const;

@@ -41,8 +41,8 @@ bool covers(const Matcher& matcher, const Incident& incident, const Audience& au
   const Finding& finding = incident.finding;
   if (has_lapsed(matcher, incident)) return false;
   if (!covers_fault(matcher, incident.id, finding.cause, finding.severity, finding.issuer)) return false;
-  const bool has_owner = finding.subject.scope != Scope::target && !incident.is_group();
-  if (matcher.targets.empty() && has_labels(has_owner ? finding.labels : Labels(), matcher.labels)) return true;
+  if (matcher.targets.empty() && has_labels(incident.is_routed_as_shared() ? finding.labels : Labels(), matcher.labels))
+    return true;
   return !audience.empty() && std::all_of(audience.begin(), audience.end(), [&](const TargetSettings* target) {
     return covers_target(matcher, target->name, target->labels);
   });
@@ -79,8 +79,9 @@ const Matcher* mute_of(const Incident& incident, const Audience& audience, const
     const auto found = std::find_if(mutes.begin(), mutes.end(), test);
     return found == mutes.end() ? nullptr : *found;
   };
-  if (!incident.is_group()) return first([&](const Matcher* mute) { return covers(*mute, incident, audience); });
-  const Matcher* found = nullptr;
+  const auto covers_whole = [&](const Matcher* mute) { return covers(*mute, incident, audience); };
+  const Matcher* found = incident.is_routed_by_member() ? nullptr : first(covers_whole);
+  if (found != nullptr || !incident.is_group()) return found;
   for (const auto& member : incident.members) {
     found = first([&](const Matcher* mute) {
       return !has_lapsed(*mute, incident) && covers(*mute, incident.id, member.first, member.second);

@@ -55,10 +55,7 @@ std::vector<FollowedFiles::File*> FollowedFiles::matching(FileKind kind, const s
                                                           const Settings& settings) {
   if (matched_.contains(kind)) return matched_.at(kind);
   std::vector<File*>& found = matched_[kind];
-  for (const Path& path : matching_files(patterns)) {
-    std::error_code missing;
-    if (!std::filesystem::equivalent(path, settings.file, missing)) found.push_back(&open(kind, path));
-  }
+  for (const Path& path : matching_files(patterns, settings.file)) found.push_back(&open(kind, path));
   if (kind != FileKind::included || options_.running == nullptr) return found;
   for (const Path& path : options_.running->included_files) {
     if (files_.contains(path)) continue;

@@ -75,7 +75,7 @@ Listen configured_listen(const Path& file) {
   return listen;
 }
 
-std::vector<Path> matching_files(const std::vector<Path>& patterns) {
+std::vector<Path> matching_files(const std::vector<Path>& patterns, const Path& main) {
   std::set<Path> files;
   for (const auto& pattern : patterns) {
     glob_t found{};
@@ -85,6 +85,8 @@ std::vector<Path> matching_files(const std::vector<Path>& patterns) {
       files.insert(found.gl_pathv, found.gl_pathv + found.gl_pathc);
     }
   }
+  std::error_code missing;
+  std::erase_if(files, [&](const Path& file) { return std::filesystem::equivalent(file, main, missing); });
   return {files.begin(), files.end()};
 }
 

@@ -38,7 +38,7 @@ Result<contract::Contract> read_contract(const Path& file);
 /// The file's `listen`, or else the default, whatever is wrong with the rest. A daemon outlives a bad edit of its file.
 Listen configured_listen(const Path& file);
 
-/// The files that `include` or `target_files` names right now.
-std::vector<Path> matching_files(const std::vector<Path>& patterns);
+/// The files that `include` or `target_files` names right now. A pattern that matches the main file does not name it.
+std::vector<Path> matching_files(const std::vector<Path>& patterns, const Path& main);
 
 }  // namespace mcpcanary

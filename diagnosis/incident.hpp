@@ -69,6 +69,8 @@ struct Finding {
   bool caused_by_mints = false;
   /// Only real users' refusals show it, and its summary gives their figures.
   bool from_traffic = false;
+  /// For a group: the issuer that its subject names has broken the members.
+  bool issuers_doing = false;
 
   /// For when the remedy has been followed. Should the fault come back, so does its own wording.
   void note_repair(const std::string& left_to_do) {
@@ -161,11 +163,17 @@ struct Incident {
   /// for one that an earlier release opened.
   std::string daemon = {};
 
+  /// For a group: whether it goes to the owner of its issuer, in place of its members' teams.
+  bool owned = false;
+
   bool is_group() const { return finding.subject.topic == Topic::group; }
+  bool is_routed_by_member() const { return is_group() && !owned; }
+  /// Whether it is routed as one fault that several targets share. Its labels are then those of its owner.
+  bool is_routed_as_shared() const { return finding.subject.scope != Scope::target && !is_routed_by_member(); }
 };
 
 /// An incident as it is now, with what its timeline has gained. `notified`, `acknowledged_at`, `alarms`,
-/// `at_risk` and `target_details` are not kept up to date here: they are the notifier's.
+/// `at_risk`, `owned` and `target_details` are not kept up to date here: they are the notifier's.
 struct IncidentChange {
   Incident incident;
   Timeline new_entries;

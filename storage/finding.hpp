@@ -40,6 +40,7 @@ void stored_fields(RecordOf<Finding> auto& finding, auto field) {
   field.unless_empty("caused_by_mints", finding.caused_by_mints);
   field.unless_empty("only_new_tokens", finding.only_new_tokens);
   field.unless_empty("from_traffic", finding.from_traffic);
+  field.unless_empty("issuers_doing", finding.issuers_doing);
 }
 
 }  // namespace mcpcanary

@@ -63,6 +63,7 @@ void stored_fields(RecordOf<Incident> auto& incident, auto field) {
   field.unless_empty("reopenings", incident.reopenings);
   field.unless_empty("damped", incident.damped);
   field.unless_empty("daemon", incident.daemon);
+  field.unless_empty("owned", incident.owned);
 }
 
 }  // namespace mcpcanary

@@ -67,7 +67,8 @@ class Reviewer {
   void review_patterns() {
     // Target files come and go with what a program discovers, so an empty folder of them is no mistake.
     for (const Path& pattern : settings_.include_patterns) {
-      if (matching_files({pattern}).empty()) warn({settings_.file}, "include: {} matches no file", pattern.string());
+      if (matching_files({pattern}, settings_.file).empty())
+        warn({settings_.file}, "include: {} matches no file", pattern.string());
     }
   }
 

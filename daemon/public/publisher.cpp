@@ -94,7 +94,7 @@ void Publisher::refresh_past(const Snapshot& snapshot) {
     // The present state needs no database, and its trouble is reported where it is written.
     spdlog::debug("the page for customers: {}", error.what());
   }
-  past_due_at_ = steady_now() + rest_factor * (steady_now() - began);
+  past_due_at_ = steady_now() + std::max<Instant::duration>(rest_factor * (steady_now() - began), 2s);
 }
 
 }  // namespace mcpcanary::customers

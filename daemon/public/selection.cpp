@@ -112,8 +112,12 @@ class Selection {
       return hurt({{day.start, day.start + one_day}, day.estimated_time(settings.cadence.interval, one_day)});
     };
     if (std::ranges::any_of(days_of(target), hurt_that_day)) return true;
-    return now_ - incident.opened_at < history_lag && incident.targets.contains(settings.name) &&
-           conditions_.at(&target) != Condition::unknown &&
+    // History may not have come that far yet.
+    const auto is_later = [&](const Rollup& day) {
+      return !day.spells.empty() && day.spells.back().period.until > incident.opened_at;
+    };
+    return std::ranges::none_of(days_of(target), is_later) && now_ - incident.opened_at < history_lag &&
+           incident.targets.contains(settings.name) && conditions_.at(&target) != Condition::unknown &&
            !in_maintenance({settings, target.issuer, incident.finding.cause}, windows_, incident.opened_at);
   }
 

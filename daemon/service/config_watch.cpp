@@ -13,9 +13,8 @@ using Loaded = Result<LoadedConfig, Problems>;
 std::map<Path, std::string> stamps_of_followed_files(const Settings& settings) {
   std::map<Path, std::string> stamps;
   for (const auto* patterns : {&settings.include_patterns, &settings.target_file_patterns}) {
-    for (const Path& file : matching_files(*patterns)) stamps[file] = file_stamp(file);
+    for (const Path& file : matching_files(*patterns, settings.file)) stamps[file] = file_stamp(file);
   }
-  stamps.erase(settings.file.lexically_normal());
   for (const Path& file : settings.contract_files) stamps[file] = file_stamp(file);
   return stamps;
 }

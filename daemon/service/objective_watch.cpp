@@ -54,7 +54,7 @@ Task<> ObjectiveWatch::refresh() {
   co_await worker_->run(std::move(read));
   latest_ = *found;
   // However large the fleet is, this takes at most a hundredth of one core.
-  due_at_ = steady_now() + 100 * (steady_now() - began);
+  due_at_ = steady_now() + std::max<Instant::duration>(100 * (steady_now() - began), 3s);
 }
 
 }  // namespace mcpcanary

@@ -224,9 +224,10 @@ void add_incidents(Exposition& out, const Snapshot& snapshot) {
   };
   for (const auto& incident : snapshot.open_incidents) {
     const Finding& finding = incident->finding;
-    if (!incident->is_group()) {
+    if (!incident->is_routed_by_member()) {
       count(finding.subject.scope == Scope::target ? finding.subject.owner : "",
             {finding.cause, finding.severity, finding.issuer, finding.labels});
+      continue;
     }
     for (const auto& [target, member] : incident->members) count(target, member);
   }

@@ -75,8 +75,8 @@ std::optional<Reply> Site::refuse(const Request& request) {
   if (!denial) return std::nullopt;
   Reply reply = json_error(denial->status, denial->message);
   if (denial->status == 405) reply.headers.emplace_back("Allow", "GET, HEAD");
-  // A browser answers Basic with its own dialog, which is wanted only for reading.
-  if (denial->status == 401 && is_read(request))
+  // A browser answers Basic with its own dialog, which is wanted only for reading, and not for the console's own token.
+  if (denial->status == 401 && is_read(request) && !request.authorization.reveal().starts_with("Bearer "))
     reply.headers.emplace_back("WWW-Authenticate", R"(Basic realm="mcpcanary", charset="UTF-8")");
   if (denial->status == 401) reply.headers.emplace_back("WWW-Authenticate", "Bearer");
   if (denial->wrong_guess && steady_now() >= next_warning_) {

@@ -42,6 +42,7 @@ bool blame_issuer(const IssuerRecord& issuer, const Diagnosis& diagnosis, const 
     finding.summary = what + " " + finding.summary;
     finding.remedy = remedy;
     finding.wording_key = "group";
+    finding.issuers_doing = true;
     finding.deadline.reset();
     return true;
   };

@@ -17,6 +17,7 @@ Fault fault_in(const Turn& turn, const TargetRecord& target, const SignInWalk& w
   Fault fault = fault_for(target, describe_sign_in(target.name(), walk, worst));
   const std::string& place = of_issuer ? walk.issuer : target.policy->url.origin;
   fault.finding.subject = {Scope::origin, place, Topic::group, "sign_in " + name_of(worst.outcome)};
+  fault.finding.issuers_doing = of_issuer;
   if (worst.outcome != SignInOutcome::broken) return fault;
   if (target.policy->only_signs_in()) fault.hurts = Hurts::signed_in;
   Peer peer = of_issuer && !target.peer.is_proxy ? Peer() : target.peer;

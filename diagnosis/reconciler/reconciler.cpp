@@ -44,6 +44,7 @@ Finding finding_for(const Subject& subject, const Grouping& grouping, const Find
     finding.summary = blind ? grouping.what : grouping.what + " " + finding.summary;
     finding.remedy = grouping.remedy + " " + (blind ? std::string(info_of(finding.cause).remedy) : finding.remedy);
     finding.wording_key = "group";
+    finding.issuers_doing &= subject.scope == Scope::issuer;
     finding.deadline.reset();
   }
   const auto severity = [&](const auto& part) { return severity_of(part.first, surroundings); };

@@ -8,14 +8,17 @@ groups:
         expr: >
           max without (instance, job, pod, container, endpoint) (mcpcanary_incident_open{region!=""})
           unless on (target) mcpcanary_in_maintenance == 1
-      # A critical incident that one region has, while another can see and has none. A region that is down or blind has
+      # A critical incident that one region has, while another sees the target work. A region that is down or blind has
       # no vote, so it cannot keep an outage quiet. Once regions have agreed, the page holds until the last recovers.
       - record: region:mcpcanary_incident_disputed:max
         expr: >
           (
             region:mcpcanary_incident_open:max{severity="critical", target!=""}
             and on (target) count by (target) (group by (target, region) (region:mcpcanary_incident_open:max{severity="critical"})) == 1
-            and on (target) (mcpcanary_users_success unless on (target, region) region:mcpcanary_incident_open:max{severity="critical"})
+            and on (target) (
+              mcpcanary_users_success and max_over_time(mcpcanary_users_success[2m]) == 1
+              unless on (target, region) region:mcpcanary_incident_open:max{severity="critical"}
+            )
           or
             region:mcpcanary_incident_open:max{severity="critical", target="", cause!="monitor_connectivity"}
             and on (issuer, cause) count by (issuer, cause) (group by (issuer, cause, region) (region:mcpcanary_incident_open:max{severity="critical", target=""})) == 1

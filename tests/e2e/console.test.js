@@ -19,7 +19,7 @@ suite('the console', () => {
 
   async function visit(t, url, options) {
     const page = await browser.newPage(options);
-    page.setDefaultTimeout(Number(process.env.MCPCANARY_BROWSER_TIMEOUT ?? 120_000));
+    page.setDefaultTimeout(120_000);
     onExit(t, () => page.close());
     await page.goto(url);
     return page;
@@ -134,9 +134,9 @@ suite('the console', () => {
 
     // With an api_token, reading stops too.
     await daemon.reload({ ...daemon.config, admin_token: `${adminToken}4`, api_token: 'for-readers' });
-    await page.getByText('It asks for its token again').waitFor();
+    await page.getByText('Not up to date').waitFor();
     await signIn(page, `${adminToken}4`);
-    await page.getByText('It asks for its token again').waitFor({ state: 'hidden' });
+    await page.getByText('Not up to date').waitFor({ state: 'hidden' });
   });
 
   test('it shows an objective, and its navigation keeps apart with large text', async (t) => {

@@ -111,7 +111,7 @@ receivers: [{type: slack, url: "\${SLACK}"}]`;
       [window('targets: [a, b]'), /names 'b', which is no target/],
       [window('issuer: "https://auth.example.com"'), /matches no target/],
       [{ target: 'interval: 10ms' }, /interval of 10 ms/],
-      [{ target: 'interval: 30d' }, /interval of 30 days/],
+      [{ target: 'interval: 30d' }, /interval of 30 d /],
       [{ target: 'max_latency: 11s' }, /max_latency of 11 s is above the timeout of 10 s/],
       [{ target: 'public: true' }, /no public\.listen/],
       [{ top: 'include: teams/*.yaml' }, /matches no file/],
@@ -171,6 +171,42 @@ suite('owners', () => {
     assert.deepEqual(heard, ['all', 'chat', 'identity', 'keys']);
     assert.deepEqual(incident.labels, { team: 'identity' });
     await daemon.cli(['silence', 'add', '--label', 'team=identity']);
+    await daemon.incident({ muted: true });
+  });
+
+  test('so does a group of targets that the issuer has broken, as one alert', async (t) => {
+    const { issuer, server, hook, config } = await startPeers(t, { target: { labels: { team: 'search' } } });
+    config.credentials.main = credentialFor(issuer, { labels: { team: 'identity' }, mint_interval: '1s' });
+    config.targets.push({ name: 'docs', url: server.url, credential: 'main', labels: { team: 'docs' } });
+    const alertmanager = await startReceiver(t);
+    config.receivers = [
+      ...['search', 'docs', 'identity'].map((name) => ({
+        name,
+        type: 'webhook',
+        url: `${hook.url}/${name}`,
+        ...of(name),
+      })),
+      { type: 'alertmanager', url: alertmanager.url, route_by: ['team'] },
+    ];
+    const daemon = await startDaemon(t, { ...config, metric_labels: ['team'] });
+    await daemon.healthy();
+    issuer.omitAudience();
+    assert.equal((await daemon.onlyIncident('claims_mismatch')).scope, 'group');
+    await Promise.all([hook.received(1), alertmanager.received(1)]);
+    assert.deepEqual(told(hook), ['/identity claims_mismatch']);
+    assert.deepEqual(
+      [
+        ...new Set(
+          alertmanager
+            .bodies()
+            .flat()
+            .map(({ labels }) => labels.team),
+        ),
+      ],
+      ['identity'],
+    );
+    assert.deepEqual(await daemon.series('incident_open', { team: 'identity' }), [1]);
+    await daemon.cli(['silence', 'add', '--incident', '1']);
     await daemon.incident({ muted: true });
   });
 

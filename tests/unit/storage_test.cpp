@@ -140,6 +140,20 @@ TEST(Database, WritesRecordsOfTheFirstFormatAsItReadThem) {
   EXPECT_EQ(details(), before);
 }
 
+TEST(Database, OfTheFifthFormatOpensWithItsMaintenanceAndItsBrokenFile) {
+  const TemporaryFolder folder;
+  std::filesystem::copy_file(SOURCE_FOLDER "/tests/fixtures/format-5.sqlite", folder / "db");
+  const auto database = open_database(folder / "db", Access::daemon).value();
+  const Rollup day = load_rollups(*database, "search", one_day).at(0);
+  EXPECT_GT(day.time.lost_in_maintenance, 0s);
+  EXPECT_LT(day.time.maintenance, day.time.observed());
+  EXPECT_EQ(time_in_any(day.spells), day.time);
+  EXPECT_LT(day.latency_counts.quantile(0.5).value(), day.latency_max * 1.05);
+  const Incident broken = list_incidents(*database, {.cause = Cause::config_broken}).at(0);
+  EXPECT_EQ(broken.finding.subject, (Subject{Scope::file, "teams/search.yaml"}));
+  EXPECT_EQ(broken.daemon.size(), 16);
+}
+
 TEST(Database, OfTheFourthFormatOpensWithItsDefinitionsAndChecks) {
   const TemporaryFolder folder;
   std::filesystem::copy_file(SOURCE_FOLDER "/tests/fixtures/format-4.sqlite", folder / "db");

@@ -83,7 +83,7 @@ export function showNoAnswer(refused) {
   const advice = refused
     ? 'It asks for its token again, so sign in or reload the page.'
     : 'What is shown is old, and alerts may not be going out.';
-  if (refused) fill('account', accountButton());
+  if (refused || byId('account').hasChildNodes()) fill('account', accountButton());
   const since = answeredAt > 0 ? ` since ${utc(answeredAt)}` : '';
   document.body.classList.add('stale');
   document.title = 'No answer from mcpcanary';
