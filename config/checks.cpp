@@ -87,14 +87,18 @@ Result<double> parse_objective(std::string_view text) {
   return std::min(std::round(percent * 1e8), 1e10 - 1) / 1e10;
 }
 
+void set_objective(Section& section, const std::string& key, std::string_view text, TargetSettings& target) {
+  const auto objective = parse_objective(text);
+  if (objective) target.objective = *objective;
+  if (!objective) section.reject(key, objective.error());
+}
+
 void read_ownership(Section& section, TargetSettings& target) {
   section.read("labels", target.labels);
   if (section.is_off("objective")) {
     target.objective.reset();
   } else if (std::string text; section.read("objective", text)) {
-    const auto objective = parse_objective(text);
-    if (objective) target.objective = *objective;
-    if (!objective) section.reject("objective", objective.error());
+    set_objective(section, "objective", text, target);
   }
   if (section.is_off("runbook_url")) {
     target.runbook_url.reset();

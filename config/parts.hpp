@@ -9,7 +9,7 @@ namespace mcpcanary {
 /// The main file, and those that it leads to.
 void read_root(Section& root, Settings& settings, FollowedFiles& files);
 void read_process(Section& root, Settings& settings);
-void read_listen(Section& section, Listen& out);
+void read_listen(Section& root, Listen& out);
 
 /// Reads `tls`, `proxy` and `allow_insecure_http` over the given defaults.
 Transport read_transport(Section& section, Transport transport);
@@ -31,6 +31,7 @@ void read_checks(Section& section, TargetSettings& target);
 void read_ownership(Section& section, TargetSettings& target);
 /// Reads "99.9%" as 0.999.
 Result<double> parse_objective(std::string_view text);
+void set_objective(Section& section, const std::string& key, std::string_view text, TargetSettings& target);
 void read_step_checks(Section& section, TargetSettings& target);
 CredentialSettings read_credential(Section& section, const std::string& name, const Transport& defaults,
                                    const Settings& settings);

@@ -16,6 +16,13 @@ struct Defaults {
   }
 };
 
+/// As in Compose files, x- keys are a place for anchors.
+void ignore_anchors(Section& root) {
+  for (const auto& key : root.keys()) {
+    if (key.starts_with("x-")) root.ignore(key);
+  }
+}
+
 class RootReader {
  public:
   RootReader(Settings& settings, FollowedFiles& files)
@@ -24,8 +31,16 @@ class RootReader {
   void read_main(Section& root) {
     const LoadOptions& options = root.source().options;
     read_process(root, settings_);
+    const Defaults defaults = read_defaults(root, {});
+    root.section("credentials", [&](Section& credentials) { read_credentials(credentials, defaults.transport); });
+    root.section("prometheus",
+                 [&](Section& keys) { settings_.prometheus = read_prometheus(keys, defaults.for_other_peers()); });
+    settings_.prometheus.given = root.given("prometheus");
     const std::size_t problems_before = root.source().problems.size();
-    const Defaults defaults = read_shared_keys(root, {}, true);
+    root.each_item("targets", [&](Section& item) { targets_.read_item(item, defaults.target); });
+    const bool lacks_targets = !targets_.saw_any() && root.source().problems.size() == problems_before;
+    read_routing(root, defaults, std::nullopt);
+    ignore_anchors(root);
     settings_.defaults = defaults.target.cadence;
     read_alerting(root, defaults.for_other_peers());
 
@@ -43,8 +58,7 @@ class RootReader {
         targets_.read_file_sd(*file, root.source(), defaults.target);
     }
     names_.report_missing_credentials(settings_, root.source().problems);
-    if (!targets_.saw_any() && settings_.include_patterns.empty() && settings_.target_file_patterns.empty() &&
-        root.source().problems.size() == problems_before) {
+    if (lacks_targets && settings_.include_patterns.empty() && settings_.target_file_patterns.empty()) {
       root.reject("targets",
                   "at least one target is required, such as: targets: [{url: \"https://mcp.example.com/mcp\"}]");
     }
@@ -85,60 +99,54 @@ class RootReader {
     return defaults;
   }
 
-  void read_credentials(Section& credentials, const Transport& transport, bool is_main) {
+  void read_credentials(Section& credentials, const Transport& transport) {
     for (const auto& name : credentials.keys()) {
       auto credential = std::make_shared<CredentialSettings>();
       credentials.section(name,
                           [&](Section& entry) { *credential = read_credential(entry, name, transport, settings_); });
-      if (name == "none" && !is_main) credentials.reject(name, "is what a target says for no credential");
       if (names_.claim(credentials, name, "credential", name)) settings_.credentials[name] = credential;
     }
   }
 
-  /// The keys that an included file has too.
-  Defaults read_shared_keys(Section& root, const Defaults& inherited, bool is_main) {
-    Defaults defaults = read_defaults(root, inherited);
-    std::set<std::pair<Scope, std::string>> own = {{Scope::file, root.source().file}};
-    root.section("credentials", [&](Section& credentials) {
-      read_credentials(credentials, defaults.transport, is_main);
-      for (const std::string& name : credentials.keys()) own.emplace(Scope::credential, name);
-    });
-    // A target's `traffic` needs to know whether there is a Prometheus.
-    if (is_main) {
-      root.section("prometheus",
-                   [&](Section& keys) { settings_.prometheus = read_prometheus(keys, defaults.for_other_peers()); });
-      settings_.prometheus.given = root.given("prometheus");
-    }
-    std::set<std::string> targets;
-    root.each_item("targets", [&](Section& item) {
-      const TargetSettings target = targets_.read_item(item, defaults.target);
-      if (is_main) return;
-      targets.insert(target.name);
-      own.insert({{Scope::target, target.name}, {Scope::file, target.contract_file}});
-    });
-    // Without a filter, a team's receiver would get every team's alerts, and its window would mute them all.
-    const bool of_a_team = !is_main && (root.given("targets") || root.given("defaults"));
+  /// `own` is what a team's file brings. Without a filter, that team's receiver would get every team's alerts, and its
+  /// window would mute them all.
+  void read_routing(Section& root, const Defaults& defaults, const std::optional<Belongings>& own) {
     root.each_item("receivers", [&](Section& item) {
       ReceiverSettings receiver = read_receiver(item, defaults.for_other_peers());
-      if (of_a_team && !item.given("labels")) receiver.own = own;
+      if (!item.given("labels")) receiver.own = own;
       if (names_.claim(item, "name", "receiver", receiver.name)) settings_.receivers.push_back(std::move(receiver));
     });
+    std::set<std::string> targets;
+    for (const auto& [scope, name] : own.value_or(Belongings())) {
+      if (scope == Scope::target) targets.insert(name);
+    }
     root.each_item("maintenance", [&](Section& item) {
       MaintenanceWindow window = read_maintenance_window(item);
-      const bool for_own = of_a_team && !item.given("targets") && !item.given("labels");
+      const bool for_own = own && !item.given("targets") && !item.given("labels");
       if (for_own) window.matcher.targets = targets;
       if (!for_own || !targets.empty()) settings_.maintenance.push_back(std::move(window));
     });
-    // As in Compose files, x- keys are a place for anchors.
-    for (const auto& key : root.keys()) {
-      if (key.starts_with("x-")) root.ignore(key);
-    }
-    if (is_main) return defaults;
+  }
+
+  void read_team(Section& root, const Defaults& inherited) {
+    const Defaults defaults = read_defaults(root, inherited);
+    Belongings own = {{Scope::file, root.source().file}};
+    root.section("credentials", [&](Section& credentials) {
+      read_credentials(credentials, defaults.transport);
+      if (has(credentials.keys(), "none")) credentials.reject("none", "is what a target says for no credential");
+      for (const std::string& name : credentials.keys()) own.emplace(Scope::credential, name);
+    });
+    root.each_item("targets", [&](Section& item) {
+      const TargetSettings target = targets_.read_item(item, defaults.target);
+      own.insert({{Scope::target, target.name}, {Scope::file, target.contract_file}});
+    });
+    read_routing(root, defaults, root.given("targets") || root.given("defaults") ? std::optional(own) : std::nullopt);
+    ignore_anchors(root);
     for (const char* key : {"include", "target_files", "listen", "public", "region", "severity", "prometheus"}) {
-      if (std::ranges::count(root.keys(), key) > 0) root.reject(key, "belongs in the main file");
-      if (root.given(key)) root.ignore(key);
+      if (!has(root.keys(), key)) continue;
+      root.ignore(key);
+      root.reject(key, "belongs in the main file");
     }
-    return defaults;
   }
 
   void read_included(FollowedFiles::File& file, const Source& main, const Defaults& defaults) {
@@ -149,7 +157,7 @@ class RootReader {
     // An empty file is most likely being written, and would end the incidents of all its targets.
     if (root->kind == Node::Kind::null)
       return main.problems.push_back({source.file, 1, "the file is empty; write `targets: []`, or delete it"});
-    Section::visit(source, *root, "", root->line, [&](Section& keys) { read_shared_keys(keys, defaults, false); });
+    Section::visit(source, *root, "", root->line, [&](Section& keys) { read_team(keys, defaults); });
   }
 
   Settings& settings_;

@@ -201,6 +201,9 @@ struct Mailbox {
   bool operator==(const Mailbox&) const = default;
 };
 
+/// A team's file, and the targets, credentials and contracts that it brings.
+using Belongings = std::set<std::pair<Scope, std::string>>;
+
 struct ReceiverSettings {
   std::string name;
   ReceiverType type = ReceiverType::webhook;
@@ -222,8 +225,8 @@ struct ReceiverSettings {
   std::vector<Cause> causes;
   /// Whether it hears of a fault that puts its targets at risk and has another owner.
   bool at_risk = false;
-  /// For one without labels in a team's file: that file, and the targets, credentials and contracts that it brings.
-  std::optional<std::set<std::pair<Scope, std::string>>> own;
+  /// Set for one without labels in a team's file, which hears only of these.
+  std::optional<Belongings> own;
 
   bool operator==(const ReceiverSettings&) const = default;
 };

@@ -36,8 +36,21 @@ Labels traffic_labels(const Labels& labels) {
   return match;
 }
 
-std::string slug_of(const std::string& title) {
-  const std::string slug = join(split(lower(identifier(title)), "_"), "-");
+/// To Prometheus a label without a value is no label, and a value is only text.
+Labels labels_of_group(Section& group) {
+  Labels labels;
+  group.section("labels", [&](Section& given) {
+    for (const std::string& name : given.keys()) {
+      if (std::string value = given.literal(name); !value.empty()) labels[name] = std::move(value);
+    }
+  });
+  return labels;
+}
+
+std::string slug_of(std::string title) {
+  std::ranges::replace_if(
+      title, [](unsigned char letter) { return letter < 0x80 && std::isalnum(letter) == 0; }, ' ');
+  const std::string slug = join(split(lower(title), " "), "-");
   return slug.empty() ? "service" : slug;
 }
 
@@ -59,8 +72,10 @@ void TargetReader::read_public_name(Section& section, TargetSettings& target) {
     check_name(section, "public", title);
   }
   names_.claim(section, "public", "public target", title);
-  if (slugs_.size() == limits::public_targets)
+  if (slugs_.size() == limits::public_targets) {
     section.reject("public", fmt::format("at most {} targets may be public", limits::public_targets));
+    section.source().problems.back().crosses_files = true;
+  }
   const std::string stem = title == target.name ? title : slug_of(title);
   std::string slug = stem;
   for (int nth = 2; !slugs_.insert(slug).second; ++nth) slug = fmt::format("{}-{}", stem, nth);
@@ -94,14 +109,8 @@ TargetSettings TargetReader::read_item(Section& section, const TargetSettings& d
 
 void TargetReader::read_sd_group(Section& group, const TargetSettings& defaults) {
   std::vector<std::string> addresses;
-  Labels labels;
   if (group.has_content("targets")) group.read("targets", addresses);
-  group.section("labels", [&](Section& given) {
-    // To Prometheus a label without a value is no label, and a value is only text.
-    for (const std::string& name : given.keys()) {
-      if (std::string value = given.literal(name); !value.empty()) labels[name] = std::move(value);
-    }
-  });
+  Labels labels = labels_of_group(group);
   const auto take = [&](const std::string& name, const std::string& fallback) {
     const auto label = labels.extract(name);
     return label ? label.mapped() : fallback;
@@ -109,11 +118,7 @@ void TargetReader::read_sd_group(Section& group, const TargetSettings& defaults)
   TargetSettings model = defaults;
   model.credential = take("__credential__", take("credential", model.credential));
   if (model.credential != defaults.credential) names_.want_credential(group, "credential", model.credential, settings_);
-  if (const std::string text = take("__objective__", ""); !text.empty()) {
-    const auto objective = parse_objective(text);
-    if (objective) model.objective = *objective;
-    if (!objective) group.reject("labels", objective.error());
-  }
+  if (const std::string text = take("__objective__", ""); !text.empty()) set_objective(group, "labels", text, model);
   const std::string through = take("__connect_to__", "");
   if (!through.empty() && !connect_to(through, model))
     group.reject("labels", std::string("__connect_to__ ") + not_an_address);

@@ -48,6 +48,7 @@ class Operator {
   /// What the database holds of the first issuer's keys.
   KeyHistories stored_keys() const;
   bool uses_proxy() const;
+  bool team_file_broken() const { return team_file_broken_; }
   /// For how long the configuration says that servers keep the JWKS.
   Duration declared_key_cache() const;
   /// Whether any configuration so far has told the monitor to show this client's secrets or tokens to this host.

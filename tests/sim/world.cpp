@@ -213,10 +213,11 @@ class World {
     });
   }
 
-  /// A monitor that has just started has seen nothing, so it has no reason to change an incident.
+  /// A monitor that has just started has seen nothing but its files, so it has no reason to change another incident.
   void expect_unchanged(std::vector<Incident> before) {
     const auto describe = [](const Incident& incident) {
       const Finding& finding = incident.finding;
+      if (finding.cause == Cause::config_broken) return name_of(finding.cause);
       return fmt::format("{} {} {} {} with {}", incident.id, name_of(finding.severity), name_of(finding.cause),
                          finding.subject.owner, join(incident.targets, ", "));
     };
@@ -225,6 +226,8 @@ class World {
     // Flap damping may have run out meanwhile.
     std::erase_if(before, [](const Incident& incident) { return incident.damped.has_value(); });
     for (const Incident& incident : before) stored.insert(describe(incident));
+    stored.erase(name_of(Cause::config_broken));
+    if (operator_.team_file_broken()) stored.insert(name_of(Cause::config_broken));
     for (const auto& incident : monitor_.snapshot(false).open_incidents) {
       if (!incident->damped) resumed.insert(describe(*incident));
     }
