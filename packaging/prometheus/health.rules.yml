@@ -40,6 +40,13 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: mcpcanary refused a changed configuration and runs on the earlier one.
+      # A file that has never been good may have no receiver yet.
+      - alert: McpcanaryFileBroken
+        expr: mcpcanary_config_broken_files > 0
+        for: 2h
+        labels: {severity: warning}
+        annotations:
+          summary: A file of mcpcanary's configuration has been broken for two hours. Its console names the file.
       - alert: McpcanaryOverloaded
         expr: mcpcanary_scheduler_lag_seconds > 5 or increase(mcpcanary_probes_discarded_total[5m]) > 0
         for: 10m

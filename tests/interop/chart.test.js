@@ -10,7 +10,7 @@ import { until } from '../support/wait.js';
 
 const chart = join(root, 'packaging/helm/mcpcanary');
 const examplesOf = (name) => examples.filter(({ file }) => file === name).map(({ text }) => text);
-const [usual, sharded, projected] = examplesOf('values.yaml');
+const [usual, , sharded, projected] = examplesOf('values.yaml');
 const valuesFlags = (t, ...values) => values.map((one) => `--values=${write(folder(t), 'values.yaml', one)}`);
 const template = (t, ...values) => run('helm', ['template', 'canary', chart, ...valuesFlags(t, ...values)]);
 
