@@ -156,8 +156,9 @@ void Notifier::update(std::vector<IncidentChange> changes) {
 
 void Notifier::adopt(Entry& entry, IncidentChange change, const std::vector<const Matcher*>& mutes, Time now) const {
   Incident& incident = change.incident;
-  // What has ended may no longer be configured, so it keeps the owner that it had.
-  if (incident.resolved_at && entry.incident) {
+  const bool goes_on = !incident.resolved_at && !(incident.is_group() && incident.members.empty());
+  // What has ended, or has no member left, keeps the owner that it had.
+  if (!goes_on && entry.incident) {
     incident.owned = entry.incident->owned;
     if (incident.is_routed_as_shared()) incident.finding.labels = entry.incident->finding.labels;
   } else {
@@ -168,7 +169,6 @@ void Notifier::adopt(Entry& entry, IncidentChange change, const std::vector<cons
     incident.acknowledged_at = known->acknowledged_at;
     incident.alarms = known->alarms;
     incident.target_details = known->target_details;
-    const bool goes_on = !incident.resolved_at && !(incident.is_group() && incident.members.empty());
     if (goes_on && incident.finding.severity > known->finding.severity) {
       raise_alarm(incident, change.new_entries, "it is now " + name_of(incident.finding.severity), now);
     } else if (goes_on && muted_by(*known, mutes) && !muted_by(incident, mutes)) {
