@@ -197,6 +197,7 @@ suite('a target with a contract', () => {
     await daemon.probes(4);
     assert.deepEqual(await incidents(), ['config_broken open', 'contract_broken open']);
     await library.saveContract();
+    await daemon.incident({ cause: 'contract_broken', state: 'resolved' });
     await daemon.healthy();
     await daemon.probes(4);
     assert.deepEqual(await incidents(), ['config_broken resolved', 'contract_broken resolved']);
