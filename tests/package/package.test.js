@@ -21,9 +21,11 @@ test('lintian finds no error', async () => {
 test('it holds the manual, the rules and the dashboard', async (t) => {
   const directory = await unpack(t);
   assert.deepEqual(readdirSync(join(directory, 'usr/share/mcpcanary/prometheus')), [
+    'alertmanager.yml',
     'health.rules.yml',
     'incidents.rules.yml',
     'objective.rules.yml',
+    'regions.rules.yml',
   ]);
   for (const file of ['mcpcanary/grafana/dashboard.json', 'man/man1/mcpcanary.1.gz', 'doc/mcpcanary/docs/causes.md']) {
     assert.ok(readFileSync(join(directory, 'usr/share', file)).length > 0);
